@@ -1,0 +1,207 @@
+"""One view of `X`, whether it is a pandas frame, a polars frame, an array or a list."""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skmort._messages import listing, rows
+from skmort._typing import Floats, Ints, State
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns by position, with their names if the input had any."""
+
+    columns: list[Any]
+    names: list[str] | None
+    n_rows: int
+
+    def label(self, position: int) -> str:
+        """The column's name, or scikit-learn's stand-in for it."""
+        return self.names[position] if self.names else f"x{position}"
+
+    def numbers(self, position: int, *, allow_infinite: bool = False) -> Floats:
+        """The column as checked floats."""
+        return as_numbers(self.columns[position], f"Column {self.label(position)!r} of X", allow_infinite)
+
+    def holds_labels(self, position: int) -> bool:
+        """Whether the column is non-numeric."""
+        column = self.columns[position]
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return True
+        if self.names is None and column.dtype.kind == "U":  # NumPy turns a mixed table into text
+            return bool(pd.isna(pd.to_numeric(column, errors="coerce")).any())
+        if column.dtype == object:
+            return pd.api.types.infer_dtype(column) in ("string", "bytes", "mixed", "mixed-integer", "boolean")
+        return column.dtype.kind in "OSUb"
+
+    def codes(self, position: int) -> tuple[Ints, list[str]]:
+        """The column as codes into its sorted labels. Labels become text, so their dtype cannot matter."""
+        codes, values = pd.factorize(self.columns[position])
+        if (codes < 0).any():
+            raise ValueError(
+                f"Column {self.label(position)!r} of X has missing labels (NaN) in {rows(codes < 0)}. "
+                "Fill them in or drop those rows."
+            )
+        labels, order = np.unique([label_text(value) for value in values], return_inverse=True)
+        return order[codes], labels.tolist()
+
+    def find(self, key: Any) -> int | None:
+        """The position of a column given by position, or by name in any letter case."""
+        if isinstance(key, numbers.Integral) and not isinstance(key, bool):
+            return int(key) % len(self.columns) if -len(self.columns) <= int(key) < len(self.columns) else None
+        if not isinstance(key, str):
+            raise ValueError(f"A column is given by its name or its position; got {key!r}.")
+        names = self.names or []
+        folded = [name.strip().lower() for name in names]
+        unprefixed = [name.rpartition("__")[2] for name in folded]  # ColumnTransformer writes "step__age"
+        for candidates, wanted in ((names, key), (folded, key.lower()), (unprefixed, key.lower())):
+            found = [i for i, name in enumerate(candidates) if name == wanted]
+            if len(found) > 1:
+                raise ValueError(f"Columns {listing(names[i] for i in found)} of X all match {key!r}. Rename one.")
+            if found:
+                return found[0]
+        return None
+
+    def require(self, parameter: str, key: Any) -> int:
+        """Like `find`, for a column that must be there."""
+        position = self.find(key)
+        if position is None:
+            has = f"the columns {listing(self.names, 12)}" if self.names else f"{len(self.columns)} unnamed feature(s)"
+            raise ValueError(
+                f"X has no column {key!r}; it has {has}. Add the column, or give its name or position as `{parameter}`."
+            )
+        return position
+
+    def label_columns(self, parameter: str, keys: Any, taken: Sequence[int] = ()) -> list[int]:
+        """The columns that `keys` names; "auto" means all non-numeric ones."""
+        if isinstance(keys, str) and keys == "auto":
+            found = [i for i in range(len(self.columns)) if i not in taken and self.holds_labels(i)]
+            return sorted(found, key=lambda i: self.names[i].lower()) if self.names else found
+        listed = [] if keys is None else [keys] if np.ndim(keys) == 0 else list(keys)
+        return list(dict.fromkeys(self.require(parameter, key) for key in listed))
+
+    def remember(self, positions: Sequence[int]) -> State:
+        """What `recall` needs to find the same columns in later input."""
+        names = [self.names[i] for i in positions] if self.names else None
+        return {"positions": list(positions), "names": names, "width": len(self.columns)}
+
+    def recall(self, memory: State, owner: str) -> list[int]:
+        """Find the columns used in `fit`: by name where both inputs have names, else by position."""
+        if self.names is not None and memory["names"] is not None:
+            found = [self.find(name) for name in memory["names"]]
+            missing = [name for name, position in zip(memory["names"], found, strict=True) if position is None]
+            if missing:
+                raise ValueError(f"X lacks the column(s) {listing(missing)} that {owner} used in fit. Add them.")
+            return [position for position in found if position is not None]
+        if len(self.columns) != memory["width"]:
+            raise ValueError(
+                f"X has {len(self.columns)} features, but {owner} is expecting {memory['width']} features as input."
+            )
+        return list(memory["positions"])
+
+
+def as_table(data: Any, what: str = "X") -> Table:
+    """Split two-dimensional input into columns, without copying where possible."""
+    if isinstance(data, Table):
+        return data
+    names: list[Any] | None = None
+    if isinstance(data, pd.DataFrame):
+        names, columns, n_rows = list(data.columns), [column.array for _, column in data.items()], len(data)
+        columns = [c.to_numpy() if isinstance(c, pd.arrays.NumpyExtensionArray) else c for c in columns]
+    elif hasattr(data, "get_columns"):  # polars, without importing it
+        names, columns, n_rows = data.columns, [column.to_numpy() for column in data.get_columns()], len(data)
+    else:
+        array = data.toarray() if sparse.issparse(data) else np.asarray(data)
+        if array.ndim != 2:
+            raise ValueError(
+                f"{what} must be two-dimensional; got {array.ndim} dimension(s). "
+                "Reshape your data: frame[['age']] or array.reshape(-1, 1) makes a single column."
+            )
+        columns, n_rows = list(array.T), len(array)
+    if n_rows == 0:
+        raise ValueError(f"{what} has no rows: found 0 sample(s) while a minimum of 1 is required.")
+    if names is not None and not any(isinstance(name, str) for name in names):
+        names = None
+    return Table(columns, None if names is None else [str(name) for name in names], n_rows)
+
+
+def as_numbers(values: Any, what: str, allow_infinite: bool = False) -> Floats:
+    """Convert one column to floats, refusing text, NaN and infinity."""
+    if not hasattr(getattr(values, "dtype", None), "kind"):
+        values = np.asarray(values)
+    if values.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: {what} must hold real numbers.")
+    if values.dtype.kind in "mM":
+        raise ValueError(f"{what} holds dates or durations. Give plain numbers, such as the calendar year.")
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiub":
+        result = np.asarray(values, dtype=float)
+    else:
+        series = pd.Series(np.asarray(values, dtype=object))
+        result = pd.to_numeric(series, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+        text = np.isnan(result) & series.notna().to_numpy()
+        if text.any():
+            raise ValueError(
+                f"{what} must hold numbers, but has {series[text].iloc[0]!r} in {rows(text)}. Encode categories with "
+                "OneHotEncoder; skmort.io.read_table turns age labels such as '80+' into numbers."
+            )
+    if not np.isfinite(result).all():
+        if np.isnan(result).any():
+            raise ValueError(f"{what} has NaN in {rows(np.isnan(result))}. Fill in or drop those rows.")
+        if not allow_infinite:
+            raise ValueError(f"{what} has inf in {rows(np.isinf(result))}. Correct or drop those rows.")
+    return result
+
+
+def label_text(value: Any) -> str:
+    """Spell a label the same way whether it came as 1, 1.0 or "1"."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value)
+
+
+def combine_labels(table: Table, positions: Sequence[int]) -> tuple[Ints, list[tuple[str, ...]]]:
+    """Codes into the sorted combinations of labels that occur in the given columns."""
+    codes: Ints = np.zeros(table.n_rows, dtype=np.intp)
+    keys: list[tuple[str, ...]] = [()]
+    for position in positions:
+        column_codes, labels = table.codes(position)
+        codes, pairs = pd.factorize(codes * len(labels) + column_codes, sort=True)
+        keys = [(*keys[pair // len(labels)], labels[pair % len(labels)]) for pair in pairs]
+    return codes, keys
+
+
+def match_labels(table: Table, positions: Sequence[int], known: Sequence[tuple[str, ...]], what: str) -> Ints:
+    """Codes into the label combinations seen in `fit`."""
+    codes, keys = combine_labels(table, positions)
+    lookup = {key: i for i, key in enumerate(known)}
+    matched = np.array([lookup.get(key, -1) for key in keys], dtype=np.intp)[codes]
+    if (matched < 0).any():
+        unseen = listing("/".join(key) for key in keys if key not in lookup)
+        raise ValueError(
+            f"The {what} {unseen} (column {listing(map(table.label, positions))}; {rows(matched < 0)}) was not seen "
+            f"in fit, which had {listing('/'.join(key) for key in known)}. Drop those rows, or fit with them."
+        )
+    return matched
+
+
+def take_rows(data: Any, index: Ints) -> Any:
+    """Select rows by position, keeping the kind of container."""
+    if data is None:
+        return None
+    if hasattr(data, "iloc"):
+        return data.iloc[index]
+    if sparse.issparse(data):
+        return data.tocsr()[index]
+    return data[index] if hasattr(data, "shape") else np.asarray(data)[index]
+
+
+def as_frame(table: Table, positions: Sequence[int]) -> pd.DataFrame:
+    """Some columns as a pandas frame, named if the table is."""
+    frame = pd.DataFrame({i: table.columns[p] for i, p in enumerate(positions)}, index=pd.RangeIndex(table.n_rows))
+    return frame.set_axis([table.names[p] for p in positions], axis=1) if table.names else frame

@@ -1,0 +1,132 @@
+"""The one place that reads `y` and `sample_weight`."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from skmort._input.table import as_numbers, as_table
+from skmort._messages import rows, warn
+from skmort._typing import Bools, Floats, Ints
+
+HALF_A_DEATH = 0.5
+
+
+@dataclass(frozen=True)
+class Target:
+    """Either form of `y`, in common terms. Every field has one entry per row."""
+
+    rate: Floats
+    deaths: Floats  # rate x exposure, but free of its rounding
+    exposure: Floats  # ones where unknown
+    count_weight: Floats  # multiplies the row's loss under a count likelihood
+    row_weight: Floats  # multiplies it under least squares
+    has_counts: bool  # two columns
+    has_exposure: bool  # two columns, or rates with weights
+
+    @property
+    def weighted_exposure(self) -> Floats:
+        return self.exposure * self.count_weight
+
+    @property
+    def used(self) -> Bools:
+        """The rows that carry any weight."""
+        return self.weighted_exposure > 0
+
+    def take(self, index: Bools | Ints) -> "Target":
+        return replace(self, **{name: v[index] for name, v in vars(self).items() if isinstance(v, np.ndarray)})
+
+    def without_zeros(self, remedy: str) -> "Target":
+        """For losses that take logs: a zero becomes half a death, or without counts loses its weight."""
+        zero = (self.rate == 0) & self.used
+        if not zero.any():
+            return self
+        if self.has_counts:
+            deaths = np.where(zero, HALF_A_DEATH, self.deaths)
+            return replace(self, deaths=deaths, rate=np.divide(deaths, self.exposure, out=self.rate.copy(), where=zero))
+        if not (self.used & ~zero).any():
+            raise ValueError("Every rate in y is zero, so there is no mortality to describe.")
+        warn(f"A zero rate has no logarithm, so {rows(zero)} of y will be left out. {remedy}")
+        return replace(self, count_weight=self.count_weight * ~zero, row_weight=self.row_weight * ~zero)
+
+
+def read_target(y: Any, sample_weight: Any = None, n_rows: int | None = None) -> Target:
+    """Check `y` and its weights, against the number of rows of X if given."""
+    if y is None:
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    if not hasattr(y, "columns"):
+        y = np.asarray(y)
+        y = y[:, None] if y.ndim == 1 else y
+    table = as_table(y, "y")
+    if n_rows is not None and table.n_rows != n_rows:
+        raise ValueError(f"X and y have inconsistent numbers of samples: {n_rows} and {table.n_rows} rows.")
+    ones = np.ones(table.n_rows)
+    weight = ones if sample_weight is None else read_per_row(sample_weight, "sample_weight", table.n_rows)
+
+    if len(table.columns) == 1:
+        rate = _non_negative(table.columns[0], "y")
+        target = Target(rate, rate * weight, weight, ones, weight, False, has_exposure=sample_weight is not None)
+    elif len(table.columns) == 2:
+        swapped = table.find("deaths") == 1 or table.find("exposure") == 0
+        deaths = _non_negative(table.columns[swapped], "Column 'deaths' of y")
+        exposure = _non_negative(table.columns[not swapped], "Column 'exposure' of y")
+        orphans = (deaths > 0) & (exposure == 0) & (weight > 0)
+        if orphans.any():
+            raise ValueError(
+                f"y has deaths without exposure in {rows(orphans)}. Correct the exposure, or drop those rows "
+                "(skmort.io.to_xy does)."
+            )
+        rate = np.divide(deaths, exposure, out=np.zeros_like(deaths), where=exposure > 0)
+        target = Target(rate, deaths, exposure, weight, weight * (exposure > 0), has_counts=True, has_exposure=True)
+    else:
+        raise ValueError(
+            f"y has {len(table.columns)} columns. Give two (deaths and exposure) or one (rates), and put the rest in X."
+        )
+    if not target.used.any():
+        raise ValueError("No row carries weight: every exposure or sample_weight is zero.")
+    return target
+
+
+def read_per_row(values: Any, name: str, n_rows: int) -> Floats:
+    """One non-negative number for each row, or one for all."""
+    array = np.asarray(values)
+    if array.ndim == 0:
+        array = np.full(n_rows, array)
+    if array.shape != (n_rows,):
+        raise ValueError(f"{name} must have one number for each of the {n_rows} rows; got shape {array.shape}.")
+    return _non_negative(array, name)
+
+
+def check_units(target: Target, age: Floats | None = None) -> None:
+    """Refuse a `y` that plainly is not deaths per person-year.
+
+    Single rates above 1 are real at the oldest ages and in tiny cells, so only the bulk of the rows can convict.
+    """
+    if not (target.used & (target.rate > 0)).any():
+        raise ValueError("y has no deaths at all, so there is no mortality to describe.")
+    limits = [(target.used, 3.0, 0.5)]  # (which rows, a rate too high for them, the share of them above it)
+    if age is not None:
+        limits += [(target.used & (age < 90), 1.0, 0.15), (target.used & (age >= 5) & (age < 60), 0.2, 0.5)]
+    for among, limit, share in limits:
+        high = among & (target.rate > limit)
+        if high.sum() > share * among.sum():
+            remedy = (
+                "Are the columns swapped (deaths come first), or is the exposure in thousands?"
+                if target.has_counts
+                else "If they are rates per 1,000 or per 100,000, divide by that. "
+                "If they are counts, give y two columns: deaths and exposure."
+            )
+            raise ValueError(
+                f"The rates in y are too high to be deaths per person-year: up to {target.rate[high].max():g}, "
+                f"in {rows(high)}. {remedy}"
+            )
+
+
+def _non_negative(values: Any, what: str) -> Floats:
+    numbers = as_numbers(values, what)
+    if (numbers < 0).any():
+        raise ValueError(
+            f"{what} has negative values in {rows(numbers < 0)}. Counts, rates and weights cannot be negative "
+            "(and rates are not logs): correct or drop those rows."
+        )
+    return numbers

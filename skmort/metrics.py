@@ -1,0 +1,133 @@
+"""Errors of predicted rates, and ready scorers.
+
+Every function takes either form of `y`: deaths and exposure, or rates. Scorers follow scikit-learn, so higher is better.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import sklearn
+from sklearn.metrics import make_scorer
+from sklearn.utils.metadata_routing import MetadataRequest
+
+from skmort._input.table import as_numbers
+from skmort._input.target import Target, read_target
+from skmort._messages import rows
+from skmort._noise import unit_deviance
+from skmort._typing import Floats
+from skmort._unwrap import unwrap
+
+__all__ = [
+    "d2_poisson_score",
+    "d2_poisson_scorer",
+    "log_likelihood_scorer",
+    "mean_absolute_log_error",
+    "mean_poisson_deviance",
+    "mean_squared_log_error",
+    "neg_mean_absolute_log_error_scorer",
+    "neg_mean_poisson_deviance_scorer",
+    "neg_mean_squared_log_error_scorer",
+    "neg_qic_scorer",
+]
+
+
+def mean_poisson_deviance(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> float:
+    """Poisson deviance per unit of exposure; per row where the exposure is unknown.
+
+    Parameters
+    ----------
+    y_true : frame or array of shape (n_rows, 2) or (n_rows,)
+        Deaths and exposure, or rates.
+    y_pred : array of shape (n_rows,)
+        Predicted rates.
+    sample_weight : array of shape (n_rows,), optional
+        Multiplies each row's loss. With rates, it is the exposure.
+    """
+    target, predicted = _used_rows(read_target(y_true, sample_weight), y_pred)
+    return _mean_deviance(target, predicted)
+
+
+def d2_poisson_score(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> float:
+    """The share of Poisson deviance explained, against one rate for all rows. Arguments as in `mean_poisson_deviance`.
+
+    It is NaN where all observed rates are equal, since then there is nothing to explain.
+    """
+    target, predicted = _used_rows(read_target(y_true, sample_weight), y_pred)
+    if np.ptp(target.rate) == 0:
+        return float("nan")
+    overall = np.full_like(predicted, np.average(target.rate, weights=target.weighted_exposure))
+    return 1 - _mean_deviance(target, predicted) / _mean_deviance(target, overall)
+
+
+def mean_squared_log_error(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> float:
+    """The mean of log(predicted / observed)². Rows count by `sample_weight`, not by exposure.
+
+    A cell without deaths counts as half a death; given rates alone, it is left out with a warning.
+    """
+    error, weight = _log_errors(y_true, y_pred, sample_weight)
+    return float(np.average(error**2, weights=weight))
+
+
+def mean_absolute_log_error(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> float:
+    """The mean of |log(predicted / observed)|, with the conventions of `mean_squared_log_error`."""
+    error, weight = _log_errors(y_true, y_pred, sample_weight)
+    return float(np.average(np.abs(error), weights=weight))
+
+
+def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+    """Score a `BetaBinomialRegressor` by its mean log-probability of the rows, which judges `theta` too."""
+    model, X = unwrap(estimator, X)
+    if not hasattr(model, "log_probability"):
+        raise ValueError(
+            f"{type(model).__name__} has no likelihood. For the binomial use BetaBinomialRegressor(theta=0)."
+        )
+    target = read_target(y, sample_weight)
+    log_probability = model.log_probability(X, y, exposure=None if target.has_counts else sample_weight)
+    return float(np.average(log_probability, weights=target.count_weight * target.used))
+
+
+def neg_qic_scorer(estimator: Any, X: Any = None, y: Any = None, sample_weight: Any = None) -> float:
+    """Score a `GEEMortalityRegressor` by minus its QIC, a property of the training rows; held-out ones are not used."""
+    model, _ = unwrap(estimator)
+    if not hasattr(model, "qic_"):
+        raise ValueError(f"{type(model).__name__} has no QIC: this scorer needs a fitted GEEMortalityRegressor.")
+    return -float(model.qic_)
+
+
+def _used_rows(target: Target, y_pred: Any) -> tuple[Target, Floats]:
+    if np.shape(y_pred) != target.rate.shape:
+        raise ValueError(f"y_pred must hold one rate for each of the {len(target.rate)} rows; got {np.shape(y_pred)}.")
+    predicted = as_numbers(y_pred, "y_pred")
+    if (wrong := (predicted <= 0) & target.used).any():
+        raise ValueError(f"y_pred must hold positive rates, not logs, but does not in {rows(wrong)}.")
+    return target.take(target.used), predicted[target.used]
+
+
+def _mean_deviance(target: Target, predicted: Floats) -> float:
+    return float(np.average(unit_deviance(target.rate, predicted), weights=target.weighted_exposure))
+
+
+def _log_errors(y_true: Any, y_pred: Any, sample_weight: Any) -> tuple[Floats, Floats]:
+    target = read_target(y_true, sample_weight).without_zeros("Give y as deaths and exposure to keep such rows.")
+    target, predicted = _used_rows(target, y_pred)
+    return np.log(predicted / target.rate), target.row_weight
+
+
+def _scorer(metric: Callable[..., float], *, greater_is_better: bool) -> Any:
+    with sklearn.config_context(enable_metadata_routing=True):
+        return make_scorer(metric, greater_is_better=greater_is_better).set_score_request(sample_weight=True)
+
+
+def _weights_requested() -> MetadataRequest:
+    request = MetadataRequest(owner="log_likelihood_scorer")
+    request.score.add_request(param="sample_weight", alias=True)
+    return request
+
+
+# With routing on, a plain function is handed only the metadata that it asks for.
+log_likelihood_scorer.get_metadata_routing = _weights_requested  # type: ignore[attr-defined]
+d2_poisson_scorer = _scorer(d2_poisson_score, greater_is_better=True)
+neg_mean_poisson_deviance_scorer = _scorer(mean_poisson_deviance, greater_is_better=False)
+neg_mean_squared_log_error_scorer = _scorer(mean_squared_log_error, greater_is_better=False)
+neg_mean_absolute_log_error_scorer = _scorer(mean_absolute_log_error, greater_is_better=False)

@@ -1,0 +1,5 @@
+"""Choosing and judging forecasters on held-out years."""
+
+from skmort.model_selection._split import YearSplit
+
+__all__ = ["YearSplit"]

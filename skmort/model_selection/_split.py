@@ -1,0 +1,75 @@
+"""Cross-validation on held-out years."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.model_selection import BaseCrossValidator
+
+from skmort._input.roles import find_role
+from skmort._input.table import as_numbers, as_table
+from skmort._messages import check_whole_number
+from skmort._typing import Floats, Ints
+
+
+class YearSplit(BaseCrossValidator):
+    """Rolling-origin splits on whole years: train on the past, test on the years that follow.
+
+    The test blocks do not overlap, and the last one ends with the data. Rows may come in any order. Lengths count
+    the distinct years in the data, so on five-year periods `horizon=2` tests ten calendar years.
+
+    Parameters
+    ----------
+    n_splits : int, default=3
+    horizon : int, default=5
+        Years in each test block.
+    window : int, optional
+        Years in each training block. By default it reaches back to the first year.
+    gap : int, default=0
+        Years left out between training and test.
+    year : str or int, default="year"
+        The column of `X` with the year. `groups`, if given to `split`, is used instead.
+    """
+
+    __module__ = "skmort.model_selection"
+    __metadata_request__split: ClassVar = {"groups": True}
+
+    def __init__(
+        self, n_splits: int = 3, horizon: int = 5, window: int | None = None, gap: int = 0, *, year: str | int = "year"
+    ) -> None:
+        check_whole_number("n_splits", n_splits, 1)
+        check_whole_number("horizon", horizon, 1)
+        check_whole_number("window", 1 if window is None else window, 1)
+        check_whole_number("gap", gap, 0)
+        self.n_splits, self.horizon, self.window, self.gap, self.year = n_splits, horizon, window, gap, year
+
+    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Ints, Ints]]:
+        """Yield the positions of the training and test rows, earliest origin first."""
+        years, position = np.unique(np.floor(self._years(X, groups)), return_inverse=True)
+        held_out = self.n_splits * self.horizon
+        needed = held_out + self.gap + (self.window or 1)
+        if len(years) < needed:
+            raise ValueError(
+                f"Too few years: {self!r} needs {needed}, and the data have {len(years)}. "
+                "Lower n_splits, horizon, window or gap."
+            )
+        for test_start in range(len(years) - held_out, len(years), self.horizon):
+            train_end = test_start - self.gap
+            train_start = 0 if self.window is None else train_end - self.window
+            yield (
+                np.flatnonzero((position >= train_start) & (position < train_end)),
+                np.flatnonzero((position >= test_start) & (position < test_start + self.horizon)),
+            )
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        """The number of splits."""
+        return self.n_splits
+
+    def _years(self, X: Any, groups: Any) -> Floats:
+        if groups is None:
+            table = as_table(X)
+            return table.numbers(find_role(table, "year", self.year))
+        n_rows = X.shape[0] if hasattr(X, "shape") else len(X)
+        if np.shape(groups) != (n_rows,):
+            raise ValueError(f"groups must hold one year for each of the {n_rows} rows; got {np.shape(groups)}.")
+        return as_numbers(groups, "groups")
