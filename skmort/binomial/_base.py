@@ -1,0 +1,203 @@
+"""What the two binomial regressors share: features, coefficients, residuals and intervals."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from sklearn.utils.validation import check_is_fitted
+
+from skmort._base import MortalityRegressor
+from skmort._input.table import Table, as_table
+from skmort._input.target import Target, check_units, read_target
+from skmort._messages import listing, rows, warn
+from skmort._summary import Summary, wald_table
+from skmort._typing import Floats
+from skmort.binomial._design import orthonormal_design, separating_features
+from skmort.binomial._links import LINKS, Link, Mean
+from skmort.binomial._moments import constant_dispersion, fit_binomial
+from skmort.binomial._newton import Counts, Estimate
+from skmort.binomial._quantiles import rate_quantiles
+
+
+class BinomialRegressor(MortalityRegressor):
+    """A linear model for the probability of dying. Subclasses say how its variance exceeds the binomial's."""
+
+    link: str
+    theta_: float
+
+    def _estimate(self, data: Counts, binomial: Floats) -> Estimate:
+        """Fit the mean and the dispersion, given the binomial fit."""
+        raise NotImplementedError
+
+    def _record_dispersion(self, data: Counts, estimate: Estimate) -> None:
+        """Set `theta_`, `theta_se_` and the subclass's own attributes."""
+        raise NotImplementedError
+
+    def _estimates_theta(self) -> bool:
+        raise NotImplementedError
+
+    def _fit(self, table: Table, target: Target) -> None:
+        self._check_options(link=LINKS)
+        positions = list(range(len(table.columns)))
+        names = [table.label(i) for i in positions]
+        self._state = {"columns": table.remember(positions), "names": names, "link": self.link, "odds": False}
+        check_lives(target)
+        check_units(target)
+        features, target = self._features(table)[target.used], target.take(target.used)
+        if (target.deaths == target.exposure).all():
+            raise ValueError("In every row of y everybody dies, so the probability of dying cannot be modelled.")
+        if len(features) <= features.shape[1] and not np.isin(features, (0, 1)).all():
+            raise _too_few_rows(len(features), features.shape[1] + 1)
+        design, to_raw = orthonormal_design(features, target.count_weight, names)
+        data = Counts(design, target.deaths, target.exposure, target.count_weight, LINKS[self.link])
+        if data.residual_df <= 0:
+            raise _too_few_rows(data.weight.sum(), design.shape[1])
+
+        binomial, converged = fit_binomial(data)
+        theta_unknown = self._estimates_theta() and data.n.max() <= 1
+        if theta_unknown:
+            warn(
+                "No row has more than one life, so theta cannot be estimated and is NaN. Give y two columns, deaths "
+                "and exposure, or pass the exposure as sample_weight."
+            )
+        estimate = constant_dispersion(data, binomial) if theta_unknown else self._estimate(data, binomial)
+        self._state |= {
+            "to_raw": to_raw,
+            "coef": estimate.coef,
+            "covariance": estimate.covariance,
+            "binomial": to_raw @ binomial,
+            "data": {"design": design, "deaths": data.deaths, "n": data.n, "weight": data.weight},
+            "scale": estimate.dispersion if theta_unknown else None,
+        }
+        raw = to_raw @ estimate.coef
+        self.intercept_, self.coef_ = float(raw[0]), raw[1:]
+        self.covariance_ = to_raw @ estimate.covariance[:-1, :-1] @ to_raw.T
+        errors = np.sqrt(np.diag(self.covariance_))
+        self.intercept_se_, self.coef_se_ = float(errors[0]), errors[1:]
+        self._record_dispersion(data, estimate._replace(dispersion=np.nan) if theta_unknown else estimate)
+
+        mean = self._link()(design @ estimate.coef)
+        self.pearson_chi2_ = float(data.weight @ self._pearson(data.deaths, data.n, mean) ** 2)
+        self.df_residual_ = data.residual_df
+        if not names:
+            self._record_beta(estimate)
+
+        expected = data.n * np.where(data.deaths == 0, mean.value, np.where(data.deaths == data.n, mean.rest, np.inf))
+        certain = expected < 1e-3 * min(1.0, data.deaths.sum())
+        culprits = separating_features(design, to_raw, features.std(axis=0), certain)
+        if culprits is not None:
+            advice = (
+                f"The data show separation: feature {listing(np.array(names)[culprits])} singles out rows in which "
+                "nobody dies, or everybody, so its coefficient runs to infinity. Merge those rows with others, or "
+                "drop the feature."
+            )
+        elif self.theta_ > 0.999:
+            advice = "theta runs to 1: in almost every row either all die or none do."
+        else:
+            advice = "Look for extreme rows or features."
+        self._record_convergence(converged and estimate.converged and culprits is None, advice)
+
+    def _record_beta(self, estimate: Estimate) -> None:
+        """The beta distribution of an intercept-only model, with a delta-method error for its mean."""
+        mean = LINKS[self.link](estimate.coef)
+        self.mu_, self.mu_se_ = float(mean.value[0]), float(mean.slope[0] * self.intercept_se_)
+        size = np.divide(1, self.theta_) - 1
+        self.alpha_, self.beta_ = float(size * self.mu_), float(size * mean.rest[0])
+
+    def pearson_residuals(self, X: Any, y: Any, exposure: Any = None) -> Floats:
+        """Observed less expected deaths, over the model's standard deviation; 0 where there is no exposure.
+
+        Parameters
+        ----------
+        X : frame or array of shape (n_rows, n_features)
+        y : deaths and exposure, or rates
+        exposure : array of shape (n_rows,), optional
+            Needed where `y` holds rates.
+        """
+        mean, target = self._observe(X, y, exposure)
+        with np.errstate(all="ignore"):
+            return np.where(target.used, self._pearson(target.deaths, target.exposure, mean), 0.0)
+
+    def _observe(self, X: Any, y: Any, exposure: Any = None) -> tuple[Mean, Target]:
+        """The fitted mean of some rows, beside what was observed in them."""
+        check_is_fitted(self)
+        table = as_table(X)
+        target = read_target(y, exposure, table.n_rows)
+        if not target.has_exposure:
+            raise ValueError("This needs the number of lives. Give y two columns, deaths and exposure.")
+        check_lives(target)
+        return self._mean(table), target
+
+    def _features(self, table: Table) -> Floats:
+        positions = table.recall(self._state["columns"], type(self).__name__)
+        features = np.empty((table.n_rows, len(positions)), order="F")
+        for j, position in enumerate(positions):
+            features[:, j] = table.numbers(position)
+        return features
+
+    def _link(self) -> Link:
+        return LINKS[self._state["link"]]
+
+    def _mean(self, table: Table) -> Mean:
+        return self._link()(self.intercept_ + self._features(table) @ self.coef_)
+
+    def _variance_ratio(self, n: Floats, mean: Mean) -> Floats:
+        """The variance of the deaths over n x mean x rest."""
+        if self._state["scale"] is not None:
+            return np.full_like(n, self._state["scale"])
+        return 1 + self.theta_ * (n - 1)
+
+    def _pearson(self, deaths: Floats, n: Floats, mean: Mean) -> Floats:
+        return (deaths - n * mean.value) / np.sqrt(n * mean.value * mean.rest * self._variance_ratio(n, mean))
+
+    def _predict(self, table: Table) -> Floats:
+        return self._mean(table).value
+
+    def _predict_interval(self, table: Table, level: float, exposure: Floats | None, kind: str) -> Floats:
+        to_raw = self._state["to_raw"]
+        design = to_raw[0] + self._features(table) @ to_raw[1:]  # raw columns such as the year would lose digits
+        eta = design @ self._state["coef"]
+        variance = np.einsum("ij,ij->i", design @ self._state["covariance"][:-1, :-1], design)
+        tails = np.array([1 - level, 1 + level]) / 2
+        if kind == "confidence":
+            return self._link()(eta[:, None] + np.sqrt(variance)[:, None] * special.ndtri(tails)).value
+        n = np.full_like(eta, np.median(self._state["data"]["n"])) if exposure is None else exposure
+        mean = self._link()(eta)
+        estimation = n * mean.slope**2 * variance / (mean.value * mean.rest)
+        return self._rate_quantiles(tails, n, mean, self._variance_ratio(n, mean) + estimation)
+
+    def _rate_quantiles(self, tails: Floats, n: Floats, mean: Mean, variance_ratio: Floats) -> Floats:
+        return rate_quantiles(tails, n, mean.value, variance_ratio)
+
+    def _summarise(self, title: str, facts: dict[str, Any]) -> Summary:
+        estimates = pd.Series([self.intercept_, *self.coef_], index=["intercept", *self._state["names"]])
+        shown = {"link": self._state["link"], "rows": len(self._state["data"]["n"]), **facts}
+        shown |= {"Pearson chi-square": self.pearson_chi2_, "degrees of freedom": self.df_residual_}
+        shown |= {name: getattr(self, f"{name}_") for name in ("mu", "mu_se", "alpha", "beta") if not len(self.coef_)}
+        notes = [] if self.converged_ else ["The fit did not converge."]
+        if self.theta_ == 0 and self._estimates_theta():
+            notes.append("The data vary no more than the binomial, so theta is on its bound and has no standard error.")
+        if self._state["to_raw"].shape[0] > self._state["to_raw"].shape[1]:
+            notes.append("Each full set of one-hot features has coefficients that sum to zero.")
+        return Summary(title, shown, wald_table(estimates, np.append(self.intercept_se_, self.coef_se_)), notes)
+
+
+def check_lives(target: Target) -> None:
+    """Refuse more deaths than lives."""
+    over = (target.deaths > target.exposure) & target.used
+    if over.any():
+        remedy = (
+            "The exposure here is the number of lives at the start: add half the deaths to person-years. "
+            "Or are the columns swapped?"
+            if target.has_counts
+            else "If they are rates per 1,000, divide by that. If they are counts, give y two columns: deaths and exposure."
+        )
+        raise ValueError(f"y has more deaths than lives, a rate above 1, in {rows(over)}. {remedy}")
+
+
+def _too_few_rows(n_rows: float, n_coefficients: int) -> ValueError:
+    return ValueError(
+        f"There are more parameters than rows: {n_coefficients} coefficient(s) and a dispersion need more than "
+        f"{n_rows:g} sample(s), where a row counts as often as its sample_weight. Drop features or add rows."
+    )

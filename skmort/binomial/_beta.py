@@ -1,0 +1,200 @@
+"""Beta-binomial regression."""
+
+import numbers
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from skmort._base import public
+from skmort._input.table import Table, as_table
+from skmort._input.target import Target, read_per_row
+from skmort._messages import check_level, check_whole_number
+from skmort._summary import Summary
+from skmort._typing import Floats
+from skmort.binomial._base import BinomialRegressor
+from skmort.binomial._likelihood import BETA_BINOMIAL, NEGATIVE_BINOMIAL, Family
+from skmort.binomial._links import LINKS, Link, Mean, odds_of
+from skmort.binomial._maximum_likelihood import Likelihood
+from skmort.binomial._moments import mean_and_zeros, minimum_chi2, moments
+from skmort.binomial._newton import Counts, Estimate
+
+_MOMENT_METHODS = {"moments": moments, "mean_zeros": mean_and_zeros, "min_chi2": minimum_chi2}
+
+
+@public
+class BetaBinomialRegressor(BinomialRegressor):
+    """Regression for deaths among n lives whose probability of dying itself varies, as a beta distribution.
+
+    The probability has mean mu, linear in the features through `link`, and variance theta mu (1 - mu). The deaths
+    then have 1 + theta (n - 1) times the binomial variance. The exposure is n, the lives at the start.
+
+    Parameters
+    ----------
+    method : {"ml", "negative_binomial", "moments", "mean_zeros", "min_chi2"}, default="ml"
+        Exact maximum likelihood; that of the negative binomial with size a and mean n a/b, which is close for rare
+        deaths; a closed-form theta from the binomial chi-square; theta from the share of rows without deaths; or
+        the mean that minimises chi-square.
+    link : {"logit", "cloglog"}, default="logit"
+    theta : float in [0, 1), optional
+        Fixes theta. 0 is the binomial.
+
+    Attributes
+    ----------
+    intercept_, intercept_se_ : float
+    coef_, coef_se_ : ndarray of shape (n_features,)
+    covariance_ : ndarray of shape (n_features + 1, n_features + 1)
+        Intercept first.
+    theta_, theta_se_ : float
+        The error is NaN where theta is fixed or 0. The negative binomial holds a constant, not theta; its `theta_`
+        is that at the overall death rate.
+    mu_, mu_se_, alpha_, beta_ : float
+        Without features only: the mean, its standard error and the beta's shape parameters a and b. The negative
+        binomial always has `alpha_`.
+    log_likelihood_ : float
+    pearson_chi2_, df_residual_ : float
+        Chi-square under the fitted variance, and its degrees of freedom.
+    converged_ : bool
+    """
+
+    def __init__(self, method: str = "ml", link: str = "logit", theta: float | None = None) -> None:
+        self.method = method
+        self.link = link
+        self.theta = theta
+
+    def _fit(self, table: Table, target: Target) -> None:
+        self._check_options(method=["ml", "negative_binomial", *_MOMENT_METHODS])
+        if self.theta is not None and not (isinstance(self.theta, numbers.Real) and 0 <= self.theta < 1):
+            raise ValueError(f"theta must be None, or at least 0 and below 1; got {self.theta!r}.")
+        super()._fit(table, target)
+
+    def _estimates_theta(self) -> bool:
+        return self.theta is None
+
+    def _estimate(self, data: Counts, binomial: Floats) -> Estimate:
+        if self.method in _MOMENT_METHODS:
+            return _MOMENT_METHODS[self.method](data, binomial, self.theta)
+        self._state["odds"] = self.method == "negative_binomial"
+        likelihood = Likelihood(self._family(), replace(data, link=self._link()))
+        if self.theta is not None:
+            return likelihood.fit_fixed(binomial, self.theta / (1 - self.theta) / self._unit(data))
+        if not self._state["odds"]:
+            return likelihood.fit(binomial, data.n)
+        poisson = likelihood.fit_fixed(binomial, 0.0).coef
+        return likelihood.fit(poisson, data.n * likelihood.data.mean(poisson).value)
+
+    def _record_dispersion(self, data: Counts, estimate: Estimate) -> None:
+        dispersion, error = estimate.dispersion, float(np.sqrt(estimate.covariance[-1, -1]))
+        if self.method in _MOMENT_METHODS:
+            self.theta_, self.theta_se_ = dispersion, error
+            dispersion = self.theta_ / (1 - self.theta_)
+        else:
+            unit = self._unit(data, estimate.coef)
+            self.theta_ = _theta(unit * dispersion)
+            self.theta_se_ = error * unit / (1 + unit * dispersion) ** 2
+        self.theta_ = self.theta_ if self.theta is None else float(self.theta)
+        self._state |= {"dispersion": dispersion, "method": self.method if self.theta is None else "fixed"}
+        if self._state["odds"]:
+            self.alpha_ = float(np.divide(1, dispersion))
+        self.log_likelihood_ = float(self._likelihood().at(estimate.coef, dispersion))
+
+    def theta_interval(self, level: float = 0.95) -> tuple[float, float]:
+        """The profile-likelihood interval for theta, which unlike theta ± 2 errors respects the bound at 0."""
+        check_is_fitted(self)
+        check_level(level)
+        if self._state["method"] not in ("ml", "negative_binomial") or np.isnan(self.theta_):
+            raise ValueError("A profile interval needs theta estimated from counts with method='ml'.")
+        likelihood, coef = self._likelihood(), self._state["coef"]
+        with np.errstate(all="ignore"):
+            low, high = likelihood.profile_interval(coef, self._state["dispersion"], level)
+        unit = self._unit(likelihood.data, coef)
+        return _theta(unit * low), _theta(unit * high)
+
+    def log_probability(self, X: Any, y: Any, exposure: Any = None) -> Floats:
+        """The log-probability of each row's deaths under the fitted model. Arguments as in `pearson_residuals`."""
+        mean, target = self._observe(X, y, exposure)
+        with np.errstate(all="ignore"):
+            values = self._family().log_pmf(target.deaths, target.exposure, mean, self._dispersion())
+        return np.where(target.used, values, 0.0)
+
+    def posterior_rate(self, X: Any, y: Any, exposure: Any = None) -> Floats:
+        """Each row's own rate, shrunk toward the model's the more, the fewer its lives: (a + deaths) / (a + b + n).
+
+        Arguments as in `pearson_residuals`.
+        """
+        mean, target = self._observe(X, y, exposure)
+        lives_per_prior_life = self._dispersion() * (mean.value if self._state["odds"] else 1.0)
+        return (mean.value + lives_per_prior_life * target.deaths) / (1 + lives_per_prior_life * target.exposure)
+
+    def simulate_deaths(self, X: Any, exposure: Any, n_draws: int = 1, random_state: Any = None) -> Any:
+        """Draw deaths from the fitted model.
+
+        Parameters
+        ----------
+        X : frame or array of shape (n_rows, n_features)
+        exposure : float or array of shape (n_rows,)
+            Lives, rounded to whole numbers.
+        n_draws : int, default=1
+        random_state : int, RandomState or None
+
+        Returns
+        -------
+        ndarray of shape (n_draws, n_rows)
+        """
+        check_is_fitted(self)
+        check_whole_number("n_draws", n_draws, 1)
+        table, random, dispersion = as_table(X), check_random_state(random_state), self._dispersion()
+        mean, n = self._mean(table), read_per_row(exposure, "exposure", table.n_rows)
+        shape = (n_draws, table.n_rows)
+        if self._state["odds"]:
+            frailty = random.gamma(1 / dispersion, dispersion, shape) if dispersion else np.ones(shape)
+            return random.poisson(n * mean.value * frailty)
+        risk = random.beta(mean.value / dispersion, mean.rest / dispersion, shape) if dispersion else mean.value
+        return random.binomial(np.round(n).astype(np.int64), risk, shape)
+
+    def _summary(self) -> Summary:
+        facts = {"method": self.method, "theta": self.theta_, "theta_se": self.theta_se_}
+        return self._summarise("Beta-binomial regression", facts | {"log-likelihood": self.log_likelihood_})
+
+    def _dispersion(self) -> float:
+        if np.isnan(self._state["dispersion"]):
+            raise ValueError("theta is unknown, since the model was fitted without exposures.")
+        return self._state["dispersion"]
+
+    def _family(self) -> Family:
+        return NEGATIVE_BINOMIAL if self._state["odds"] else BETA_BINOMIAL
+
+    def _link(self) -> Link:
+        return odds_of(super()._link()) if self._state["odds"] else super()._link()
+
+    def _likelihood(self) -> Likelihood:
+        return Likelihood(self._family(), Counts(**self._state["data"], link=self._link()))
+
+    def _unit(self, data: Counts, coef: Floats | None = None) -> float:
+        """1/(a+b) over the family's own dispersion. For the negative binomial's 1/a that is the overall mu."""
+        if not self._state["odds"]:
+            return 1.0
+        if coef is not None and len(coef) == 1:
+            return float(LINKS[self._state["link"]](coef).value[0])
+        return float((data.weight @ data.deaths) / (data.weight @ data.n))
+
+    def _variance_ratio(self, n: Floats, mean: Mean) -> Floats:
+        if self._state["odds"]:
+            return 1 + self._state["dispersion"] * n * mean.value
+        return super()._variance_ratio(n, mean)
+
+    def _rate_quantiles(self, tails: Floats, n: Floats, mean: Mean, variance_ratio: Floats) -> Floats:
+        if not self._state["odds"]:
+            return super()._rate_quantiles(tails, n, mean, variance_ratio)
+        from scipy.stats import nbinom
+
+        ratio = np.maximum(variance_ratio, 1 + 1e-9)[:, None]
+        deaths = nbinom.ppf(tails, (n * mean.value)[:, None] / (ratio - 1), 1 / ratio)
+        return np.where(n[:, None] > 0, deaths / n[:, None], [0, 1])
+
+
+def _theta(inverse_size: float) -> float:
+    """theta = 1/(a+b+1), from 1/(a+b)."""
+    return float(inverse_size / (1 + inverse_size)) if inverse_size != np.inf else 1.0

@@ -1,0 +1,70 @@
+"""Quasi-binomial regression."""
+
+import numpy as np
+
+from skmort._base import public
+from skmort._input.table import Table
+from skmort._input.target import Target
+from skmort._summary import Summary
+from skmort._typing import Floats
+from skmort.binomial._base import BinomialRegressor
+from skmort.binomial._moments import constant_dispersion, williams
+from skmort.binomial._newton import Counts, Estimate
+
+_METHODS = {"williams": williams, "constant": constant_dispersion}
+
+
+@public
+class QuasiBinomialRegressor(BinomialRegressor):
+    """Regression for deaths among n lives that assumes a variance but no distribution.
+
+    Parameters
+    ----------
+    dispersion : {"williams", "constant"}, default="williams"
+        The binomial variance is multiplied by 1 + theta (n - 1), or by one `scale` for all rows. Either is set so
+        that Pearson's chi-square equals its degrees of freedom. theta stops at 0; `scale` may fall below 1.
+    link : {"logit", "cloglog"}, default="logit"
+
+    Attributes
+    ----------
+    intercept_, intercept_se_ : float
+    coef_, coef_se_ : ndarray of shape (n_features,)
+    covariance_ : ndarray of shape (n_features + 1, n_features + 1)
+        Intercept first.
+    theta_, theta_se_ : float
+        NaN under constant dispersion.
+    scale_ : float
+        1 under Williams's dispersion.
+    mu_, mu_se_, alpha_, beta_ : float
+        Without features only: the mean, its standard error, and the beta distribution with that mean and theta.
+    pearson_chi2_, df_residual_ : float
+        Chi-square under the fitted variance, and its degrees of freedom.
+    converged_ : bool
+    """
+
+    def __init__(self, dispersion: str = "williams", link: str = "logit") -> None:
+        self.dispersion = dispersion
+        self.link = link
+
+    def _fit(self, table: Table, target: Target) -> None:
+        self._check_options(dispersion=_METHODS)
+        super()._fit(table, target)
+
+    def _estimates_theta(self) -> bool:
+        return self.dispersion == "williams"
+
+    def _estimate(self, data: Counts, binomial: Floats) -> Estimate:
+        return _METHODS[self.dispersion](data, binomial)  # type: ignore[operator]
+
+    def _record_dispersion(self, data: Counts, estimate: Estimate) -> None:
+        if not self._estimates_theta():
+            self._state["scale"] = estimate.dispersion
+        self.theta_ = estimate.dispersion if self._estimates_theta() else np.nan
+        self.theta_se_ = float(np.sqrt(estimate.covariance[-1, -1]))
+        self.scale_ = 1.0 if self._state["scale"] is None else self._state["scale"]
+
+    def _summary(self) -> Summary:
+        facts = (
+            {"theta": self.theta_, "theta_se": self.theta_se_} if self._estimates_theta() else {"scale": self.scale_}
+        )
+        return self._summarise("Quasi-binomial regression", {"dispersion": self.dispersion, **facts})

@@ -1,0 +1,47 @@
+"""The data behind the reference values, for the tests and the benchmark."""
+
+import json
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from skmort.datasets import load_denmark, load_qatar
+
+REFERENCE = Path(__file__).parent / "reference"
+COUNTS = ["deaths", "exposure"]
+
+
+def reference(name):
+    path = REFERENCE / name
+    return pd.read_csv(path) if path.suffix == ".csv" else json.loads(path.read_text())
+
+
+@cache
+def _denmark():
+    return load_denmark().frame
+
+
+def denmark(ages=(0, 99), years=(1974, 2012), sex=None):
+    rows = _denmark()
+    rows = rows[rows.age.between(*ages) & rows.year.between(*years) & ((rows.sex == sex) | (sex is None))]
+    rows = rows.reset_index(drop=True)
+    return rows[["sex", "age", "year"]], rows[COUNTS]
+
+
+def binomial_case(case):
+    if case["data"] == "qatar":
+        X, y = load_qatar(return_X_y=True)
+        return X.assign(trend=X.year - 1987)[case["features"]], y
+    X, y = denmark(ages=(60, 89))
+    X = X.assign(age10=(X.age - 75) / 10, year10=(X.year - 1993) / 10, male=(X.sex == "male") * 1.0)
+    return X[case["features"]], y.assign(exposure=np.round(y.exposure + y.deaths / 2))
+
+
+def law_case(case):
+    X, y = denmark((case.age_from, case.age_to), (case.year, case.year), case.sex)
+    if case.rate == "q":
+        rate = y.deaths.clip(lower=0.5) / y.exposure
+        y = -np.expm1(-rate)
+    return X[["age"]] - case.age_shift, y
