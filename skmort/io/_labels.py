@@ -1,0 +1,114 @@
+"""Understand one age, year or sex label at a time."""
+
+import math
+import re
+import unicodedata
+
+MAX_AGE = 150
+
+_PUNCTUATION = str.maketrans(
+    dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212~", "-")
+    | dict.fromkeys("\u200b\xb9\xb2\xb3\u2074*\u2020", "")  # footnote marks would turn into digits below
+    | {"\u2265": ">=", "\u2264": "<=", "\u2019": "'"}
+)
+
+SEXES = {
+    word: sex
+    for sex, words in {
+        "female": "f,female,females,woman,women,girls,w,femme,femmes,frauen,weiblich,mujer,mujeres",
+        "male": "m,male,males,man,men,boys,homme,hommes,manner,mannlich,hombre,hombres",
+        "total": "t,b,total,both,both sexes,all,all sexes,persons,all persons,combined,ensemble,insgesamt",
+    }.items()
+    for word in words.split(",")
+}
+_UNKNOWN = {"unknown", "unk", "not stated", "ns", "not specified", "unspecified", "not reported", "age unknown"}
+_TOTAL = re.compile(r"(grand |sub-? ?)?totals?\b.*|all( ages| age groups| years)?|sum|overall|insgesamt|gesamt")
+
+_AGE_WORDS = re.compile(r"(?<![a-z])(years?|yrs?|y|ages?d?|old|of|from|ans?|jahren?|jahre?|anos?)(?![a-z])\.?")
+_SINGLE = re.compile(r"(\d{1,3})|((?:0|[1-9]\d{0,2})[.,]\d{1,2}|\d+\.0+)")
+_RANGE = re.compile(r"(\d+) ?(?:--?|to|through|bis|a|_|\.\.) ?(\d+)")
+_HALF_OPEN = re.compile(r"\[(\d+) ?[,;-] ?(\d+|inf) ?[)\[]|(\d+) ?(?:to|-|bis) ?(?:under|unter|less than|<) ?(\d+)")
+_UNDER = re.compile(r"(?:<|under|less than|below|lt|unter|moins de|menos de) ?(\d+)")
+_UP_TO = re.compile(r"<= ?(\d+)|(\d+) ?(?:and|or|&) ?(?:under|less|younger)")
+_OPEN = re.compile(
+    r"(\d+) ?(?:\+|plus|(?:and|or|&|et|ou|und) ?(?:over|older|above|more|up|plus|mehr|alter|\+)|mas)|(?:>=|ge) ?(\d+)"
+)
+_MONTHS = "jan|feb|fev|mar|mrz|apr|avr|abr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz]|ene|dic"
+_DATE = re.compile(rf".*(?<![a-z])({_MONTHS}).*|\d+([-/.])\d+\2\d+.*|\d+/\d+|0\d\.\d\d\.?|[3-6]\d{{4}}(\.0)?")
+_YEAR = re.compile(r"(\d{4})(?:[.,]0+)?(?: ?(?:-|to|/) ?(\d{4}|\d\d))?(?: ?\((?:provisional|p)\))?")
+
+
+def fold(text: str) -> str:
+    """Lower the case, drop accents and footnote marks, and use one kind of dash and space."""
+    if not text.isascii() or "*" in text or "~" in text:
+        text = unicodedata.normalize("NFKD", text.translate(_PUNCTUATION))
+        text = "".join(letter for letter in text if not unicodedata.combining(letter))
+    return " ".join(text.lower().split())
+
+
+def _bare(text: str) -> str:
+    # People write '1-4 or ="1-4" to stop a spreadsheet from making a date of it.
+    return fold(text).lstrip("='").strip('"')
+
+
+def is_total(text: str) -> bool:
+    """Tell whether a label marks a sum of other rows."""
+    return _TOTAL.fullmatch(fold(text)) is not None
+
+
+def is_unknown(text: str) -> bool:
+    """Tell whether a label says that the age or sex was not recorded."""
+    return fold(text) in _UNKNOWN
+
+
+def looks_like_date(text: str) -> bool:
+    """Tell whether a label is what spreadsheets make of ``1-4``, ``5-9`` or ``10-14``."""
+    return len(text) < 40 and _DATE.fullmatch(fold(text)) is not None
+
+
+def parse_age(text: str) -> tuple[str, float, float] | None:
+    """Return the form of an age label, its first age and its upper limit, or None if it is no age.
+
+    The form is ``"single"``, ``"range"`` (the limit as written, which may or may not belong to the group) or
+    ``"bounded"`` (the limit is the first age beyond the group).
+    """
+    if len(text) > 60:
+        return None
+    text = " ".join(_AGE_WORDS.sub(" ", _bare(text)).split()).lstrip("_")
+    if _SINGLE.fullmatch(text):
+        form, low, high = "single", float(text.replace(",", ".")), math.nan
+    elif found := _RANGE.fullmatch(text):
+        form, low, high = "range", float(found[1]), float(found[2])
+    elif found := _HALF_OPEN.fullmatch(text):
+        form, low, high = "bounded", float(found[1] or found[3]), float(found[2] or found[4])
+    elif found := _UNDER.fullmatch(text):
+        form, low, high = "bounded", 0.0, float(found[1])
+    elif found := _UP_TO.fullmatch(text):
+        form, low, high = "bounded", 0.0, float(found[1] or found[2]) + 1
+    elif found := _OPEN.fullmatch(text):
+        form, low, high = "bounded", float(found[1] or found[2]), math.inf
+    else:
+        return None
+    if low > MAX_AGE or high < low + (form == "bounded") or MAX_AGE < high < math.inf:
+        return None
+    return form, low, high
+
+
+def parse_year(text: str) -> tuple[int, int] | None:
+    """Return the first year of a label and the number of years it spans, or None if it is no year."""
+    found = _YEAR.fullmatch(_bare(text))
+    if not found:
+        return None
+    first = last = int(found[1])
+    if found[2]:
+        last = int(found[2])
+        if len(found[2]) == 2:
+            if last <= 12:  # 2001-03 is as likely to be a month
+                return None
+            last += first // 100 * 100
+    return (first, last - first + 1) if 1500 <= first <= last <= 2300 else None
+
+
+def parse_sex(text: str) -> str | None:
+    """Return "female", "male", "total" or "unknown", or None if the label is none of them."""
+    return "unknown" if is_unknown(text) else SEXES.get(fold(text).rstrip("."))
