@@ -45,12 +45,13 @@ _FILLERS = {"number", "num", "no", "count", "counts", "of", "in", "at", "to", "t
 _POWERS = {"person": 1, "hundred": 100, "cent": 100, "thousand": 1000, "mille": 1000, "mil": 1000, "million": 10**6}
 _PER = re.compile(
     r"(?:(?<![a-z])(?:per|pour|pro|je|por)|/)[ _:]*"
-    r"(10{1,2}(?:[ ,._']?000)+|10{2,6}|1|10{0,2}k|(?:ten |hundred )?thousand|hundred|cent|mille|million|person(?!s|.y))"
+    r"(10{0,2}(?:[ ,._']?000)+|10{2,6}|1|10{0,2}k|(?:ten |hundred )?thousand|hundred|cent|mille|million|person(?!s|.y))"
     r"(?![a-z0-9]|[,.]\d)"
 )
 _PER_WHOM = re.compile(r"^[ _]*(population|pop|people|persons?|inhabitants|residents)?([ _-]*years?)?(?![a-z])")
 _SCALE = re.compile(r"(?<![a-z0-9])(?:(?:x ?)?1[ ,.]?000s?|'?000'?s?|thousands?|(millions?)|(units))(?![a-z0-9])")
 _TIMES = re.compile(r"^(10{2,5}) ?(?=n?[mq]\(?x)|(?<=[x)]) ?[x\xd7] ?(10{2,5})\b")
+_GLOSSED = re.compile(r"([^()]+)\((n?[mqal]x|n?dx|tx|ex)\)\s*")  # as in "Survivors (lx)"
 _YEARS = re.compile(r"(?<![0-9])\d{4}(\.0|( ?- ?\d{4}|-\d\d))?(?![0-9])")
 
 
@@ -121,6 +122,11 @@ def parse_header(text: str) -> Header:
     if len(text) > 100:
         return Header(text)
     rest, unit, per = _take_unit(fold(text))
+    rest = rest.replace("(n)", " ")
+    if (glossed := _GLOSSED.fullmatch(rest)) and not any(
+        word in SEXES or word.isdigit() for word in _words(glossed[1])
+    ):
+        rest = rest if "".join(_words(rest)) in _ROLES else glossed[2]
     sex = years = None
     name = "".join(_words(rest))
     if name not in _ROLES and name not in _WEAK:
@@ -135,7 +141,7 @@ def parse_header(text: str) -> Header:
         if years and name in ("x", "y", "yr", "year"):  # R and others prefix a name that starts with a digit
             name = ""
     role = _ROLES.get(name) or _WEAK.get(name)
-    if per and role == "deaths":
+    if per and role == "deaths" and "%" not in text and "cent" not in text.lower():  # "% of deaths" is a share
         role = "rate"
     fits_unit = unit is None or role in (RATES if per else ("deaths", "exposure", "population"))
     if (name and not role) or not fits_unit or (role in KEYS and (sex or years)):
@@ -163,7 +169,7 @@ def _settle_symbols(name: str, headers: list[Header]) -> list[Header]:
     roles = {header.role for header in headers}
 
     def symbol(header: Header) -> str:
-        found = re.search(r"[dlemqat]\(?x", header.text, re.I)
+        found = re.search(r"[dlemqat]\(?x(?![a-z])", header.text, re.I)
         return found[0].replace("(", "") if found else ""
 
     # Where all symbols share one case, as in LX or Qx, the case says nothing.
@@ -183,7 +189,9 @@ def _settle_symbols(name: str, headers: list[Header]) -> list[Header]:
             capital = written == role.capitalize()
             if life_table:
                 role = count if capital and cased else role
-            elif (capital and (cased or partner[role])) or (partner[role] and "qx" not in roles):
+            elif (capital and (cased or partner[role] or (role == "dx" and "qx" not in roles))) or (
+                partner[role] and "qx" not in roles
+            ):
                 role = count
             elif partner[role] or not cased:
                 raise ValueError(
@@ -226,10 +234,10 @@ def settle(name: str, headers: list[Header], sample: Sequence[Sequence[object]])
         if winner == position:
             continue
         if headers[winner].rank == header.rank:
+            remedy = "" if header.text == headers[winner].text else f", or pass columns={{{header.text!r}: 'other'}}"
             raise ValueError(
                 f"{name}: columns {winner + 1} ({headers[winner].text!r}) and {position + 1} ({header.text!r}) both "
-                f"hold {header.role or 'the same values'}. Give one another name, in the file or with "
-                f"columns={{{header.text!r}: 'other'}}."
+                f"hold {header.role or 'the same values'}. Rename one in the file{remedy}."
             )
         headers[position] = Header(header.text)
     return headers

@@ -16,14 +16,14 @@ from ._headers import KEYS, LIFE_TABLE, VALUES, Header
 from ._hmd_kinds import KINDS, Kind, country_code, from_name, from_title, is_other_product
 from ._keys import read_keys
 from ._layout import NoTableError
-from ._numbers import shown_decimal
+from ._numbers import find_decimal
 from ._text import read_text
 from ._tidy import stack_values, to_frame
 
 _GRIDS = ("1x1", "1x5", "1x10", "5x1", "5x5", "5x10")
 _TEXT_FILE = re.compile(r"\.(txt|csv|tsv)(\.gz)?$", re.I)
 _TERRITORY = re.compile(r"\d{4}[-+]")
-_ADVICE = re.compile(r"(?<=\.) (If empty cells|Correct |Say which group|If it stands|Pass replace).*")
+_ADVICE = re.compile(r"(?<=\.) (If empty cells|Correct |Say which group|If it stands|Pass replace|Pass decimal).*")
 
 
 @dataclass(frozen=True)
@@ -209,6 +209,8 @@ def _identify(table: RawTable, title: Kind, name: Kind, kind: str | None) -> Kin
     life_table = table.find("qx") is not None
     given = from_name(kind) if kind else Kind()
     told = [each for each in (title, given, name) if each.quantity and (each.quantity == "life table") == life_table]
+    if not told and life_table and table.find("country") is not None:
+        told = [Kind("life table", cohort=False)]  # the layout of the US database, which has period tables only
     if kind and title.quantity is None and name.quantity and replace(name, grid=None) != given:
         raise ValueError(f"kind={kind!r} contradicts the name of {table.name}. Read that file without kind=.")
     sex = next((each.sex for each in told if each.sex), None)
@@ -239,14 +241,8 @@ def _tidy(table: RawTable, about: Kind) -> pd.DataFrame:
     before = years.where(lambda text: _TERRITORY.fullmatch(text) and text.endswith("-"))
     if about.quantity == "population":
         table.columns[position] = Cells([t[:4] if _TERRITORY.fullmatch(t) else t for t in years.texts], years.codes)
-    texts = (
-        cell
-        for header, column in zip(headers, table.columns, strict=True)
-        if header.holds_values and isinstance(column, Cells)
-        for cell in column.distinct
-    )
     labels = read_keys(table) | {"before": before, "line": table.lines}
-    columns, _ = stack_values(table, labels, table.decimal or shown_decimal(texts))
+    columns, _ = stack_values(table, labels, find_decimal(table))
     frame = pd.DataFrame(columns)
     if "sex" not in frame:
         frame["sex"] = about.sex

@@ -33,6 +33,12 @@ class Layout:
     last: int
     score: int  # the number of recognised headers
     regular: bool  # the row below has as many fields
+    numeric: bool  # and a number among them
+
+    @property
+    def rank(self) -> tuple[int, ...]:
+        """How convincing the header is. A title can hold as many known words, but no data fit below it."""
+        return self.numeric, self.score > 1, self.regular, self.score
 
 
 def _texts(row: Row) -> list[str]:
@@ -95,14 +101,17 @@ def find_layout(rows: Sequence[Row], renames: Mapping[str, str]) -> Layout | Non
         cells = _trim(_texts(row[: MAX_COLUMNS + 1]))
         if len(cells) < 2 or not _score(cells, renames):
             continue
+        if best and any(is_value(cell) and not parse_year(cell) for cell in cells):
+            continue  # a data row with a label such as "Population"
         cells, first, last = _with_second_row(rows, at, renames)
         score = _score(cells, renames)
         if score < 2 and all(header.role != "age" for header in read_headers(cells, renames)):
             continue
         below = next((row for row in islice(rows, last + 1, None) if any(_texts(row))), [])
         regular = len(_trim(_texts(below))) <= len(cells) <= len(below)
-        if best is None or score > best.score:
-            best = Layout(cells, first, last, score, regular)
+        layout = Layout(cells, first, last, score, regular, any(map(is_value, below)))
+        if best is None or layout.rank > best.rank:
+            best = layout
     return best
 
 
@@ -140,6 +149,14 @@ def key_position(headers: list[Header]) -> int | None:
     return next((roles.index(role) for role in ("age", "year") if role in roles), None)
 
 
+def _is_prose(cells: list[str], separator: str | None) -> bool:
+    # In "Source: Census, 2020" and "Rates per 1,000" a comma puts a number where a value belongs.
+    split_unit = (
+        separator == "," and len(cells) > 1 and re.search(r"\bper 10{0,2}$", cells[0]) and cells[1][:3] == "000"
+    )
+    return bool(split_unit or _PROSE.match(cells[0]))
+
+
 def _fit_width(name: str, line: int, row: Row, headers: list[Header], separator: str | None) -> list[Cell]:
     width = len(headers)
     if len(row) < width:
@@ -165,7 +182,7 @@ def build_table(
     """Collect the data rows below the header. Any other row must be empty, a comment or part of the footer."""
     width, key = len(headers), key_position(headers)
     valued = [position for position, header in enumerate(headers) if header.holds_values]
-    probe = valued[-1] if valued else width - 1
+    labelled: set[Cell] = set()
     repeated = [_trim(_texts(row)) for row in head[layout.first : layout.last + 1]]
     flat: list[Cell] = []  # one list, because a million small ones keep the garbage collector busy
     lines: list[int] = []
@@ -173,8 +190,8 @@ def build_table(
     pending: list[tuple[int, str, str]] = []  # line, text and first cell of prose: a footer, unless data follow
 
     for line, row in body:
-        # Most rows are plainly data: full width, with a last value that starts with a digit.
-        if not (len(row) == width and str(row[probe])[:1].isdigit() and row[probe] != layout.cells[probe]):
+        # Most rows are plainly data: full width, with an age that has been seen before.
+        if key is None or len(row) != width or row[key] not in labelled:
             cells = _trim(_texts(row))
             if not cells or cells in repeated or _RULE.fullmatch("".join(cells)):
                 continue
@@ -183,13 +200,15 @@ def build_table(
             if has_label and len(cells) == 1 and is_total(cells[0]):
                 has_label = False  # a heading, or a footnote that starts with "Total"
             complete = has_label and len(row) >= width
-            if not (has_value or has_label) or (_PROSE.match(cells[0]) and not complete):
+            if not (has_value or has_label) or (not complete and _is_prose(cells, separator)):
                 if cells[0].startswith("#"):
                     comments.append(prose(row, separator))
                 else:
                     pending.append((line, prose(row, separator), cells[0]))
                 continue
             row = _fit_width(name, line, row, headers, separator)
+            if key is not None and has_label:
+                labelled.add(row[key])
         if pending:
             raise ValueError(
                 f"{name}, line {pending[0][0]}: {pending[0][1][:100]!r} is no data row, yet data follow it. If it "

@@ -95,7 +95,7 @@ def _read_block(
             keep_default_na=False,
             na_values={position: ["", ".", "NA", "NaN"] for position in numeric},
             decimal=decimal,
-            skipinitialspace=True,
+            skipinitialspace=b'"' in block,  # slow, and only quotes need it
             skip_blank_lines=False,
             low_memory=False,
             **_EXACT,
@@ -131,7 +131,7 @@ def _join(parts: Sequence[Any]) -> Column:
     if not isinstance(parts[0], Cells):
         return np.concatenate(parts)
     index: dict[Cell, int] = {}
-    codes = [part.spread([index.setdefault(cell, len(index)) for cell in part.distinct], np.intp) for part in parts]
+    codes = [part.spread([index.setdefault(cell, len(index)) for cell in part.distinct], np.int32) for part in parts]
     return Cells(list(index), np.concatenate(codes))
 
 
@@ -168,11 +168,11 @@ def read_regular(
         if not any(map(_shows_decimal_point, floats)):
             return None
         decimal = "."
-    if len(floats) == len(valued) and (empty := np.logical_and.reduce([np.isnan(values) for values in floats])).any():
-        # A row without values may be a footer padded with separators.
-        key = key_position(headers)
-        if key is None or not isinstance(keys := columns[key], Cells):
+    # A footer can have as many fields as a data row.
+    key = key_position(headers)
+    if key is not None and isinstance(keys := columns[key], Cells):
+        if not all(is_row_label(headers[key].role, text) for text in keys.texts):
             return None
-        if not all(is_row_label(headers[key].role, text) for text in keys.take(empty).texts):
-            return None
+    elif len(floats) == len(valued) and np.logical_and.reduce([np.isnan(values) for values in floats]).any():
+        return None
     return columns, len(numbers[valued[0]]), decimal

@@ -208,14 +208,16 @@ def _name_values(table: RawTable, values: str | None) -> RawTable:
         slots = [(header.role, header.sex, header.years) for header in headers if header.known]
         if len(set(slots)) < len(slots):
             raise ValueError(f"values={values!r} was given, but other columns of {table.name} hold that already.")
-    roles = {header.role for header in headers}
-    if roles.isdisjoint(VALUES):
+    if not any(header.role in VALUES for header in headers):
         raise ValueError(
             f"{table.name}: none of the headers {[header.text for header in headers][:30]} names deaths, exposure or "
             f"rates. Say which does, as in columns={{{headers[-1].text!r}: 'deaths'}}."
         )
-    if "exposure" not in roles:
-        headers = [dataclasses.replace(h, role="exposure") if h.role == "population" else h for h in headers]
+    exposed = {(header.sex, header.years) for header in headers if header.role == "exposure"}
+    headers = [
+        dataclasses.replace(h, role="exposure") if h.role == "population" and (h.sex, h.years) not in exposed else h
+        for h in headers
+    ]
     for header in headers:
         if header.role in ("deaths", "exposure"):
             check_count_unit(table, header)

@@ -61,11 +61,11 @@ def _sniff(name: str, data: bytes, renames: Mapping[str, str]) -> tuple[str, Lay
     found: list[tuple[tuple[int, ...], str, Layout, list[tuple[int, list[str]]]]] = []
     for separator in _SEPARATORS:
         spaced = separator in (SPACES, _WIDE_SPACES)
-        if separator.encode() not in start or (spaced and any(rank[0] and rank[1] for rank, *_ in found)):
+        if separator.encode() not in start or (spaced and any(all(rank) for rank, *_ in found)):
             continue
         head = list(islice(_rows(name, start, separator, "ignore"), HEAD_ROWS + 50))
         if layout := find_layout([row for _, row in head], renames):
-            found.append(((layout.score > 1, layout.regular, not spaced, layout.score), separator, layout, head))
+            found.append(((*layout.rank[:-1], not spaced, layout.score), separator, layout, head))
     if not found:
         raise no_table(name, start.decode(errors="ignore").strip().partition("\n")[0])
     return max(found, key=lambda item: item[0])[1:]
