@@ -1,11 +1,12 @@
 """How an observed rate scatters about a model's: the Poisson noise of its deaths, and the model's own miss."""
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 from scipy import special
 
-from skmort._typing import Floats
+from skmort._typing import Bools, Floats
 
 _NORMAL_FROM = 1e7  # expected deaths beyond which SciPy's Poisson quantile is slow and the normal one exact enough
 
@@ -31,17 +32,24 @@ def _sampling_variance_table() -> tuple[Floats, Floats]:
     return np.log(mean[:, 0]), mean_square * mean[:, 0]
 
 
-def excess_variance(squared_error: Floats, noise: Floats, pooling: Floats) -> Floats:
-    """The part of squared log errors that their noise does not explain, as averages over neighbouring rows.
+def age_kernel(ages: Floats, bandwidth: float | Floats) -> Floats:
+    """Gaussian weights: row i says how much each age counts toward age i."""
+    return np.exp(-0.5 * ((ages[:, None] - ages) / np.reshape(bandwidth, (-1, 1))) ** 2)
 
-    `pooling` (..., n_averages, n_rows) weighs the rows for each average; the other two are (..., n_rows). A squared
+
+def excess_variance(
+    squared_error: Floats, noise: Floats, pool: Callable[[Floats], Floats], present: Floats | Bools | float = 1.0
+) -> Floats:
+    """The part of squared log errors that their noise does not explain, averaged over like rows.
+
+    `pool` adds up values over the rows that are like each row, and its result broadcasts against the rows. A squared
     error has variance 2 (noise + excess)², so noisy rows count for less; a few rounds settle those weights.
     """
-    noise, surplus = noise[..., None, :], (squared_error - noise)[..., None, :]
-    excess = (pooling * squared_error[..., None, :]).sum(-1) / np.maximum(pooling.sum(-1), 1e-300)
+    weight = present * np.ones_like(squared_error)
+    excess = pool(weight * squared_error) / np.maximum(pool(weight), 1e-300)
     for _ in range(4):
-        weight = pooling / (noise + excess[..., None] + 1e-12) ** 2
-        excess = np.maximum((weight * surplus).sum(-1) / np.maximum(weight.sum(-1), 1e-300), 0)
+        weight = present / (noise + excess + 1e-12) ** 2
+        excess = np.maximum(pool(weight * (squared_error - noise)) / np.maximum(pool(weight), 1e-300), 0)
     return excess
 
 

@@ -66,9 +66,9 @@ class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
             noise = sampling_variance(fitted * target.exposure)
         else:
             observed, noise = np.maximum(target.rate, floor), np.zeros_like(fitted)
-        miss = excess_variance(np.log(observed / fitted) ** 2, noise, target.count_weight[None, :])
+        miss = excess_variance(np.log(observed / fitted) ** 2, noise, np.sum, target.count_weight)
         typical = float(np.median(target.exposure)) if target.has_exposure else None
-        self._state |= {"floor": float(floor), "miss": float(miss[0]), "exposure": typical}
+        self._state |= {"floor": float(floor), "miss": float(miss), "exposure": typical}
 
     def _features(self, table: Table) -> pd.DataFrame:
         memory = self._state["columns"]

@@ -38,7 +38,7 @@ def recall_roles(table: Table, memory: State, roles: list[str], owner: str) -> l
     if memory["names"] is None and table.names is not None:
         named = [position for role in roles if (position := table.find(role)) is not None]
         if len(named) == len(roles):
-            labels = table.label_columns("population", "auto", named)
+            labels = table.label_columns("population", "auto", named) if len(memory["positions"]) > len(named) else []
             if len(named) + len(labels) == len(memory["positions"]):
                 return named + sorted(labels)
     return table.recall(memory, owner)

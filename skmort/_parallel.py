@@ -1,0 +1,40 @@
+"""Run many fits through joblib, with progress, so that one failure does not end the rest."""
+
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+from sklearn.utils.parallel import Parallel, delayed
+from tqdm import tqdm
+
+from skmort._messages import Notice, collect_warnings
+
+K = TypeVar("K", bound=Hashable)
+
+
+class Outcome(NamedTuple):
+    result: Any
+    error: str  # empty on success
+    notices: list[Notice]
+
+
+def run_tasks(
+    function: Callable[..., Any], tasks: Mapping[K, tuple[Any, ...]], n_jobs: int | None, progress: str | None
+) -> dict[K, Outcome]:
+    """Call `function` on each task's arguments. If every one fails, the input is at fault, and that is raised."""
+    try:
+        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # the backend hands back results only at the end
+        parallel = Parallel(n_jobs=n_jobs)
+    running = parallel(delayed(_attempt)(function, *arguments) for arguments in tasks.values())
+    outcomes = list(tqdm(running, desc=progress, total=len(tasks), disable=progress is None, delay=1, leave=False))
+    if all(outcome.error for outcome in outcomes):
+        raise ValueError(f"Every fit failed, the first with {outcomes[0].error}")
+    return dict(zip(tasks, outcomes, strict=True))
+
+
+def _attempt(function: Callable[..., Any], *arguments: Any) -> Outcome:
+    try:
+        result, notices = collect_warnings(function, *arguments)
+    except Exception as error:  # a user's model or law may raise anything
+        return Outcome(None, f"{type(error).__name__}: {error}", [])
+    return Outcome(result, "", notices)
