@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from skmort import AgePeriodCohortRegressor, LeeCarterRegressor
 from skmort.datasets import load_denmark, load_qatar
 
 REFERENCE = Path(__file__).parent / "reference"
@@ -45,3 +46,31 @@ def law_case(case):
         rate = y.deaths.clip(lower=0.5) / y.exposure
         y = -np.expm1(-rate)
     return X[["age"]] - case.age_shift, y
+
+
+def austria_czechia(external):
+    """The life tables' rates, which are the GEE paper's data."""
+    frames = []
+    for country in ("AUT", "CZE"):
+        for sex in ("female", "male"):
+            table = pd.read_csv(external / "hmd" / f"{country}.{sex[0]}ltper_1x1.txt", sep=r"\s+", skiprows=2)
+            age = table.Age.str.rstrip("+").astype(int)
+            frames.append(
+                pd.DataFrame({"country": country, "sex": sex, "age": age, "year": table.Year, "rate": table.mx})
+            )
+    return pd.concat(frames, ignore_index=True).query("20 <= age <= 80")
+
+
+def gee_case(case, part, external=None):
+    if case["data"] == "denmark":
+        return denmark(case["ages"], case[part])
+    rows = austria_czechia(external)
+    rows = rows[rows.year.between(*case[part])]
+    rows = rows.query("country == 'CZE' and sex == 'male'") if case["data"] == "czech_males" else rows
+    return rows.drop(columns="rate"), rows.rate
+
+
+def family_model(name):
+    if name in ("lee_carter", "renshaw_haberman"):
+        return LeeCarterRegressor(cohort=name == "renshaw_haberman")
+    return AgePeriodCohortRegressor(name)

@@ -1,0 +1,158 @@
+"""The Lee-Carter family as presets of one specification, fitted to each population and projected."""
+
+import numpy as np
+
+from skmort._panel import Panel
+from skmort._typing import Floats, Ints, State
+from skmort.forecasting._cohort import smooth_cohorts
+from skmort.forecasting._index import drift, walk
+from skmort.forecasting._surface import (
+    Grid,
+    Specification,
+    Surface,
+    first_guess,
+    fit_surface,
+    grid_of,
+    identify,
+    lee_carter_start,
+    pad_empty,
+)
+from skmort.forecasting._uncertainty import Forecast
+
+
+def _line(x: Floats) -> list[Floats]:
+    return [np.ones_like(x), x - x.mean()]
+
+
+def _parabola(x: Floats) -> list[Floats]:
+    return [*_line(x), (x - x.mean()) ** 2 - x.var()]
+
+
+def _plat(x: Floats) -> list[Floats]:
+    return [np.ones_like(x), x.mean() - x, np.maximum(x.mean() - x, 0)]
+
+
+LEE_CARTER = Specification(age_effect=True, responses=None, cohort=False)
+RENSHAW_HABERMAN = LEE_CARTER._replace(cohort=True)
+PRESETS = {
+    "apc": Specification(age_effect=True, responses=lambda x: [np.ones_like(x)], cohort=True),
+    "cbd": Specification(age_effect=False, responses=_line, cohort=False),
+    "m6": Specification(age_effect=False, responses=_line, cohort=True),
+    "m7": Specification(age_effect=False, responses=_parabola, cohort=True),
+    "plat": Specification(age_effect=True, responses=_plat, cohort=True),
+}
+
+
+def birth_years(ages: Floats, years: Floats) -> Floats:
+    return np.round(years - ages[:, None], 6)
+
+
+def fit_population(
+    panel: Panel, population: int, spec: Specification, poisson: bool, offset: Floats | None = None
+) -> State:
+    """Fit the ages and years at which a population has data. An `offset` (age, year) is a known part of log m."""
+    observed = panel.observed[population]
+    ages, years = observed.any(axis=1), observed.any(axis=0)
+    if years.sum() < 2:
+        raise ValueError(f"Too few years{panel.describe(population)}.")
+    block = np.ix_(ages, years)
+    whole, seen, shift = grid_of(panel, population, poisson), observed[block], 0.0 if offset is None else offset[block]
+    grid = Grid(whole.response[block], whole.weight[block], poisson)
+    if poisson and not grid.response.any():
+        raise ValueError(
+            f"The rows{panel.describe(population)} have no deaths at all. Drop them, or merge populations."
+        )
+
+    born = birth_years(panel.ages[ages], panel.years[years])
+    cohorts = np.unique(born[seen]) if spec.cohort else np.zeros(0)
+    cohort = np.zeros(born.shape, dtype=np.intp)
+    if spec.cohort:
+        cohort = np.where(np.isin(born, cohorts), np.searchsorted(cohorts, born), -1)
+        grid = pad_empty(grid, cohort + 1, 1)
+    responses = None if spec.responses is None else np.array(spec.responses(panel.mid_ages[ages]))
+    if spec.age_effect:
+        grid = pad_empty(grid, np.arange(seen.shape[0])[:, None], 3 if responses is None else 1)
+    grid = pad_empty(grid, np.arange(seen.shape[1]), 3)
+
+    if responses is None:
+        surface, _, converged = fit_surface(grid, LEE_CARTER, lee_carter_start(grid, shift), cohort, shift)
+        if spec.cohort:
+            surface, converged = _add_cohorts(grid, surface, cohort, cohorts, panel.years[years])
+    else:
+        surface, _, converged = fit_surface(grid, spec, _linear_start(grid, spec, responses, len(cohorts)), cohort)
+    surface, n_params = identify(surface, spec, seen, cohort)
+    fit = {"ages": ages, "years": years, **surface._asdict(), "n_params": n_params, "converged": converged}
+    if spec.cohort:
+        fit |= {"cohorts": cohorts, **_cohort_precision(grid, surface, cohort, n_params)}
+    return fit
+
+
+def _linear_start(grid: Grid, spec: Specification, responses: Floats, n_cohorts: int) -> Surface:
+    indices = np.zeros((len(responses), grid.weight.shape[1]))
+    if spec.age_effect:
+        return Surface(first_guess(grid)[0], responses, indices, np.zeros(n_cohorts))
+    level = first_guess(pad_empty(grid, np.arange(len(grid.weight))[:, None], 1))[0]
+    indices += np.linalg.lstsq(responses.T, level, rcond=None)[0][:, None]
+    return Surface(np.zeros_like(level), responses, indices, np.zeros(n_cohorts))
+
+
+def _add_cohorts(grid: Grid, plain: Surface, cohort: Ints, cohorts: Floats, years: Floats) -> tuple[Surface, bool]:
+    """Renshaw-Haberman from Lee-Carter.
+
+    A trend can pass between the index and the cohort effect at almost no cost, and the likelihood may have a maximum on
+    either side of the point where the index has none. So a second search sets out with the index's trend reversed.
+    """
+    starts = [plain._replace(cohort_effect=np.zeros(len(cohorts)))]
+    flat = np.full_like(plain.responses, plain.responses.mean())
+    trend = 2 * drift(years, plain.indices)[0]
+    reversed_index = plain.indices - trend * (years - years.mean())
+    fixed = RENSHAW_HABERMAN._replace(responses=lambda ages: [])
+    level = fit_surface(grid, fixed, starts[0]._replace(responses=flat), cohort)[0]
+    shift = drift(years, level.indices)[0] - drift(years, reversed_index)[0]
+    born = cohorts - cohorts.mean()
+    indices = level.indices - shift * (years - years.mean())
+    effect = level.cohort_effect + flat[0, 0] * shift * born
+    moved = level._replace(indices=indices, cohort_effect=effect)
+    known = moved.responses.T @ moved.indices + np.append(effect, 0)[cohort]
+    starts.append(moved._replace(age_effect=first_guess(grid, known)[0]))
+
+    fits = [fit_surface(grid, RENSHAW_HABERMAN, start, cohort) for start in starts]
+    surface, _, converged = min(fits, key=lambda fit: (not fit[2], fit[1]))
+    return surface, converged
+
+
+def _cohort_precision(grid: Grid, surface: Surface, cohort: Ints, n_params: int) -> State:
+    seen = grid.weight > 0
+    eta, weight, label = (surface.period + surface.cohort_effect[cohort])[seen], grid.weight[seen], cohort[seen]
+    residual = grid.response[seen] / np.exp(eta) - 1 if grid.poisson else grid.response[seen] - eta
+    information = weight * np.exp(eta) if grid.poisson else weight
+    dispersion = information @ residual**2 / max(len(eta) - n_params, 1)
+    return {"cohort_cells": np.bincount(label), "cohort_noise": dispersion / np.bincount(label, information) + 1e-18}
+
+
+def project_population(fit: State, panel: Panel, years: Floats) -> tuple[Floats, Floats]:
+    """Log rates (age, year), and the period surface over the panel's years; NaN at ages without data."""
+    own_years, own_ages = panel.years[fit["years"]], panel.ages[fit["ages"]]
+    period = fit["age_effect"][:, None] + fit["responses"].T @ fit["indices"]
+    log_rate = walk(own_years, period, years)
+    if "cohorts" in fit:
+        born = birth_years(own_ages, years)
+        wanted, position = np.unique(born, return_inverse=True)
+        smoothed = smooth_cohorts(
+            fit["cohorts"], fit["cohort_effect"], fit["cohort_cells"], fit["cohort_noise"], wanted
+        )
+        estimated = np.isin(born, fit["cohorts"]) & np.isin(years, own_years)
+        effect = np.interp(born, fit["cohorts"], fit["cohort_effect"])
+        log_rate = log_rate + np.where(estimated, effect, smoothed[position.reshape(born.shape)])
+    return at_all_ages(fit, log_rate), at_all_ages(fit, walk(own_years, period, panel.years))
+
+
+def at_all_ages(fit: State, values: Floats) -> Floats:
+    result = np.full((len(fit["ages"]), *values.shape[1:]), np.nan)
+    result[fit["ages"]] = values
+    return result
+
+
+def project_family(fits: list[State], panel: Panel, years: Floats) -> Forecast:
+    log_rates, periods = zip(*(project_population(fit, panel, years) for fit in fits), strict=True)
+    return Forecast(np.array(log_rates), np.array(periods))

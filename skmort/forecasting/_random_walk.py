@@ -1,0 +1,83 @@
+"""The naive baseline."""
+
+from typing import Any
+
+import numpy as np
+
+from skmort._base import public
+from skmort._input.target import Target
+from skmort._panel import Panel
+from skmort._summary import Summary
+from skmort._typing import Floats, State
+from skmort.forecasting._base import PanelRegressor, by_age
+from skmort.forecasting._index import drift, horizon, interpolate
+from skmort.forecasting._uncertainty import Forecast, common_movement
+
+
+@public
+class RandomWalkRegressor(PanelRegressor):
+    """The baseline to beat: each age's log rate goes on from its last value, at its own average pace.
+
+    A cell without deaths counts as half a death.
+
+    Parameters
+    ----------
+    drift : bool, default=True
+        If False, the last rates are simply carried forward.
+    age, year, age_width : str or int
+        Columns of `X`. The width is optional.
+    population : "auto", list of columns or None, default="auto"
+        "auto" means the non-numeric columns.
+
+    Attributes
+    ----------
+    drift_ : pandas.Series
+        The yearly change of the log rate, by population and age.
+    """
+
+    def __init__(
+        self,
+        drift: bool = True,
+        *,
+        age: str | int = "age",
+        year: str | int = "year",
+        age_width: str | int | None = "age_width",
+        population: Any = "auto",
+    ) -> None:
+        self.drift = drift
+        self._set_columns(age, year, age_width, population)
+
+    def _check_settings(self) -> None:
+        self._check_options(drift=(True, False))
+
+    def _fewest_years(self) -> int:
+        return 2
+
+    def _takes_logs(self, target: Target) -> bool:
+        return True
+
+    def _estimate(self, panel: Panel) -> State:
+        filled, pace = panel.log_rate.copy(), drift(panel.years, panel.log_rate) * self._settings["drift"]
+        for cell in map(tuple, np.argwhere(~panel.observed.all(axis=-1))):
+            seen = panel.observed[cell]
+            years, known = panel.years[seen], panel.log_rate[cell][seen]
+            pace[cell] = drift(years, known) * self._settings["drift"] if seen.any() else np.nan
+            filled[cell] = _carry(years, known, pace[cell], panel.years) if seen.any() else np.nan
+        return {"log_rate": filled, "drift": pace}
+
+    def _project(self, fit: State, panel: Panel, years: Floats) -> Forecast:
+        # A single age's steps are mostly noise, which does not add up over the years; only their common part does.
+        return Forecast(
+            _carry(panel.years, fit["log_rate"], fit["drift"], years), common_movement(panel, fit["log_rate"])
+        )
+
+    def _record(self, fit: State, panel: Panel) -> None:
+        self.drift_ = by_age(panel, fit["drift"], "drift")
+        self.converged_ = True
+
+    def _summary(self) -> Summary:
+        return Summary("Random walk at each age", self._facts(), self.drift_.to_frame())
+
+
+def _carry(years: Floats, log_rate: Floats, pace: Floats, at: Floats) -> Floats:
+    return interpolate(years, log_rate, at) + np.multiply.outer(pace, horizon(years, at))

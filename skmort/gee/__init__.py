@@ -1,0 +1,1 @@
+"""Generalized estimating equations for log death rates, after Dastranj and Kolář."""

@@ -1,0 +1,246 @@
+"""The GEE forecaster of Dastranj and Kolář."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, special
+from sklearn.utils.validation import check_is_fitted
+
+from skmort._base import public
+from skmort._input.panel import population_index, whole_if_possible
+from skmort._input.target import Target
+from skmort._messages import check_whole_number, listing, warn
+from skmort._panel import Panel
+from skmort._summary import Summary, wald_table
+from skmort._typing import Floats, Ints, State
+from skmort.forecasting._base import PanelRegressor, require_years
+from skmort.forecasting._uncertainty import Forecast
+from skmort.gee._correlation import STRUCTURES
+from skmort.gee._model import Specification, basis_at, fit_gee, project_gee, variance_along
+from skmort.gee._solver import COVARIANCES
+
+
+@public
+class GEEMortalityRegressor(PanelRegressor):
+    """Forecast rates by generalized estimating equations, with each population and age as a cluster over the years.
+
+    log m = population effects + a_x + b_x k_t + c_x k_t² + g_x (t - x), where k_t is the mean log rate of year t and
+    goes on as a random walk with drift. A cell without deaths counts as half a death.
+
+    Parameters
+    ----------
+    corstr : {"independence", "exchangeable", "ar1", "unstructured"} or matrix, default="exchangeable"
+        The working correlation between a cluster's years. A matrix has one row for each training year; label it with
+        years (a DataFrame) to use it in cross-validation. "unstructured" is shrunk toward independence as far as
+        the number of clusters calls for; see `shrinkage_`.
+    degree : int, default=2
+        The highest power of k_t.
+    cohort : bool, default=True
+        Whether to include g_x (t - x).
+    slopes : {"shared", "population"}, default="shared"
+        Whether populations share a, b, c and g and differ by main effects, or each has its own.
+    age_weights : bool, default=True
+        Weigh rows by the rank of their age, as the paper does.
+    jump_off : {"fitted", "observed"}, default="fitted"
+        Forecast on from the fitted or from the last observed rates.
+    cov_type : {"auto", "robust", "model", "bias_reduced", "residual"}, default="auto"
+        The sandwich; geepack's model-based covariance; Mancl and DeRouen's corrected sandwich; or a model-based one
+        with each cluster's own residual variance. "auto" is "robust" unless some cluster has coefficients to itself,
+        which makes the sandwich zero; then it is "residual".
+    age, year, age_width : str or int
+        Columns of `X`. The width is optional.
+    population : "auto", list of columns or None, default="auto"
+        "auto" means the non-numeric columns.
+
+    Attributes
+    ----------
+    coef_, coef_se_ : pandas.Series
+        In the units of the equation above. The first index level is the term: "age", "k", "k^2", "cohort", or a
+        population column, whose first label is the reference.
+    period_index_ : pandas.Series
+        k_t by year.
+    correlation_ : ndarray
+        No entry, one, or the upper triangle by rows. AR(1) is per step of the years' grid.
+    working_correlation_ : pandas.DataFrame
+    shrinkage_ : float
+        The share by which an unstructured estimate was moved toward independence.
+    scale_, quasi_likelihood_, cic_, qic_, qicu_, qicc_ : float
+        As in geepack. QICC is NaN unless clusters outnumber parameters.
+    cov_type_ : str
+    n_params_ : int
+    converged_ : bool
+    """
+
+    def __init__(
+        self,
+        corstr: Any = "exchangeable",
+        degree: int = 2,
+        cohort: bool = True,
+        slopes: str = "shared",
+        age_weights: bool = True,
+        jump_off: str = "fitted",
+        cov_type: str = "auto",
+        *,
+        age: str | int = "age",
+        year: str | int = "year",
+        age_width: str | int | None = "age_width",
+        population: Any = "auto",
+    ) -> None:
+        self.corstr = corstr
+        self.degree = degree
+        self.cohort = cohort
+        self.slopes = slopes
+        self.age_weights = age_weights
+        self.jump_off = jump_off
+        self.cov_type = cov_type
+        self._set_columns(age, year, age_width, population)
+
+    @property
+    def covariance_(self) -> pd.DataFrame:
+        """The covariance of `coef_`, built on request since it is large when each cluster has its own coefficients."""
+        check_is_fitted(self)
+        order = self._state["order"]
+        matrix = linalg.block_diag(*self._state["fit"]["coef_covariance"])[np.ix_(order, order)]
+        return pd.DataFrame(matrix, self.coef_.index, self.coef_.index)
+
+    def wald_tests(self) -> pd.DataFrame:
+        """Test, for each term, that all its coefficients are zero.
+
+        The sandwich needs many more clusters than a term has coefficients; otherwise it overstates the evidence.
+
+        Returns
+        -------
+        DataFrame indexed by term, with `chi2`, `df` and `p_value`
+        """
+        check_is_fitted(self)
+        blocks, terms = self._state["fit"]["coef_covariance"], self.coef_.index.get_level_values(0)
+        results = {}
+        for term in terms.unique():
+            own = (terms == term) & (self.coef_se_ > 0).to_numpy()
+            z = (self.coef_ / self.coef_se_).to_numpy()[own]
+            if len(blocks) > 1 or not own.any():  # one coefficient from each block, so they are independent
+                chi2, df = z @ z, len(z)
+            else:
+                errors, position = self.coef_se_.to_numpy()[own], self._state["order"][own]
+                correlation = blocks[0][np.ix_(position, position)] / np.outer(errors, errors)
+                inverse, df = linalg.pinvh(correlation, rtol=1e-10, return_rank=True)
+                chi2 = z @ inverse @ z
+            results[term] = (chi2, df, special.chdtrc(df, chi2)) if df else (np.nan, 0, np.nan)
+        return pd.DataFrame.from_dict(results, orient="index", columns=["chi2", "df", "p_value"]).rename_axis("term")
+
+    def _check_settings(self) -> None:
+        if np.ndim(self.corstr) == 0:
+            self._check_options(corstr=STRUCTURES)
+        self._check_options(slopes=("shared", "population"), cov_type=["auto", *COVARIANCES])
+        self._check_options(cohort=(True, False), age_weights=(True, False))
+        check_whole_number("degree", self.degree, 0)
+
+    def _fewest_years(self) -> int:
+        return max(self._settings["degree"] + self._settings["cohort"] + 2, 3)
+
+    def _takes_logs(self, target: Target) -> bool:
+        return True
+
+    def _check_panel(self, panel: Panel) -> None:
+        shared = self.slopes == "shared" and len(panel.populations) > 1
+        seen = panel.observed.any(axis=0, keepdims=True) if shared else panel.observed
+        require_years(panel, seen.sum(axis=-1), self.degree + self.cohort + 1, "the GEE as it is set")
+
+        alone = not shared or bool((panel.observed.any(axis=-1).sum(axis=0) == 1).any())
+        cov_type = self.cov_type if self.cov_type != "auto" else "residual" if alone else "robust"
+        problem = "Some clusters have coefficients to themselves (one population at an age, or slopes='population')"
+        if alone and cov_type == "bias_reduced":
+            raise ValueError(f"{problem}, so cov_type='bias_reduced' is undefined. Use cov_type='auto'.")
+        if alone and cov_type == "robust":
+            warn(f"{problem}, so their robust covariance is zero, which is not certainty. Use cov_type='auto'.")
+        corstr = self.corstr if isinstance(self.corstr, str) else _checked_matrix(self.corstr, panel.years)
+        self._state["spec"] = Specification(
+            corstr, int(self.degree), bool(self.cohort), shared, bool(self.age_weights), cov_type
+        )._asdict()
+
+    @property
+    def _spec(self) -> Specification:
+        return Specification(**self._state["spec"])
+
+    def _estimate(self, panel: Panel) -> State:
+        return fit_gee(panel, self._spec)
+
+    def _project(self, fit: State, panel: Panel, years: Floats) -> Forecast:
+        return project_gee(fit, self._spec, panel.years, years)
+
+    def _mean_variance(self, panel: Panel, forecast: Forecast, years: Floats) -> Floats:
+        fit = self._state["fit"]
+        return variance_along(fit["band_covariance"], basis_at(fit, self._spec, panel.years, years))
+
+    def _record(self, fit: State, panel: Panel) -> None:
+        index, order = self._label_coefficients(fit, panel)
+        self._state["order"] = order
+        variance = np.einsum("bii->bi", fit["coef_covariance"]).ravel()[order]
+        self.coef_ = pd.Series(fit["coef"][order], index, name="coef")
+        self.coef_se_ = pd.Series(np.sqrt(np.maximum(variance, 0)), index, name="std_error")
+        years = pd.Index(whole_if_possible(panel.years), name="year")
+        self.period_index_ = pd.Series(fit["index"], years, name="period_index", copy=True)
+        self.working_correlation_ = pd.DataFrame(fit["correlation"], years, years)
+        self.correlation_, self.shrinkage_, self.scale_ = fit["alpha"], fit["shrinkage"], fit["scale"]
+        self.n_params_, self.cov_type_ = fit["n_params"], self._spec.cov_type
+        criteria = fit["criteria"]
+        self.quasi_likelihood_, self.cic_ = criteria["quasi_likelihood"], criteria["cic"]
+        self.qic_, self.qicu_, self.qicc_ = criteria["qic"], criteria["qicu"], criteria["qicc"]
+        self._record_convergence(fit["converged"], "The working correlation kept moving. Try a simpler corstr.")
+
+    def _label_coefficients(self, fit: State, panel: Panel) -> tuple[pd.Index, Ints]:
+        """Labels grouped by term, and where the solver keeps each of those coefficients."""
+        terms = ["age", *("k" if power == 1 else f"k^{power}" for power in range(1, self.degree + 1))]
+        terms += ["cohort"] * self.cohort
+        separate = not self._spec.shared and len(panel.populations) > 1
+        clusters = population_index(panel, panel.ages, "age") if separate else pd.Index(whole_if_possible(panel.ages))
+        order = np.arange(len(clusters) * len(terms)).reshape(-1, len(terms)).T.ravel()
+        levels = [np.repeat(terms, len(clusters))]
+        levels += [np.tile(clusters.get_level_values(i), len(terms)) for i in range(clusters.nlevels)]
+        if fit["effect_names"]:
+            order = np.append(np.arange(len(order), len(fit["coef"])), order)
+            first = np.array(fit["effect_names"], dtype=object).T
+            levels = [np.concatenate([head, level.astype(object)]) for head, level in zip(first, levels, strict=True)]
+        known = ~np.isnan(fit["coef"][order])
+        # Levels in order of appearance keep the index sorted as far as pandas cares, so look-ups do not warn.
+        codes, labels = zip(*(pd.factorize(level[known]) for level in levels), strict=True)
+        names = ["term", *clusters.names] if separate else ["term", "level"]
+        return pd.MultiIndex(labels, codes, names=names, verify_integrity=False), order[known]
+
+    def _summary(self) -> Summary:
+        spec = self._spec
+        facts = self._facts() | {"working correlation": spec.corstr if isinstance(spec.corstr, str) else "given"}
+        if len(self.correlation_) == 1:
+            facts["correlation"] = float(self.correlation_[0])
+        facts |= {"scale": self.scale_, "coefficients": self.n_params_, "covariance": self.cov_type_}
+        facts |= {"quasi-likelihood": self.quasi_likelihood_, "CIC": self.cic_, "QIC": self.qic_, "QICu": self.qicu_}
+        notes = [] if self.converged_ else ["The fit did not converge."]
+        if self.shrinkage_:
+            notes.append(
+                f"There are few clusters for {len(self.correlation_)} correlations, so their estimates were shrunk "
+                f"{self.shrinkage_:.0%} toward independence."
+            )
+        if not spec.shared:
+            notes.append("Each cluster has its own coefficients, so the sandwich is zero and CIC ranks nothing.")
+        if np.isnan(self.qicc_):
+            notes.append("QICC is undefined, as there are more parameters than clusters.")
+        return Summary("GEE for log death rates", facts, wald_table(self.coef_, self.coef_se_.to_numpy()), notes)
+
+
+def _checked_matrix(given: Any, years: Floats) -> Floats:
+    if isinstance(given, pd.DataFrame) and not given.index.equals(pd.RangeIndex(len(given))):
+        if len(missing := np.setdiff1d(years, given.index.intersection(given.columns))):
+            raise ValueError(f"corstr has no row and column for the year {listing(missing)}.")
+        given = given.loc[years, years]
+    matrix = np.array(given, dtype=float)
+    if matrix.shape != (len(years), len(years)):
+        raise ValueError(
+            f"corstr has shape {matrix.shape}, but there are {len(years)} training years. Give one row and column for "
+            "each, or a DataFrame labelled by year."
+        )
+    if not (
+        np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1) and np.linalg.eigvalsh(matrix)[0] > 1e-10
+    ):
+        raise ValueError("corstr must be a correlation matrix: symmetric, positive definite, with 1 on the diagonal.")
+    return matrix
