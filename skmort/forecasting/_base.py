@@ -9,7 +9,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from skmort._base import MortalityRegressor
-from skmort._input.panel import Cells, build_panel, find_panel_columns, locate, population_index
+from skmort._input.panel import Cells, age_groups, build_panel, find_panel_columns, locate, population_index
 from skmort._input.roles import read_ages
 from skmort._input.table import Table, as_table
 from skmort._input.target import Target, check_units
@@ -95,6 +95,8 @@ class PanelRegressor(MortalityRegressor):
             "panel": {f.name: getattr(panel, f.name) for f in fields(panel)},
             "fit": fit,
         }
+        everywhere = panel.observed.any(axis=-1).all(axis=0)
+        self.ages_ = age_groups(panel.ages[everywhere], panel.widths[everywhere])
         self._record(fit, panel)
 
     def _forecast(self, fit: State, panel: Panel, years: Floats) -> Forecast:
@@ -136,9 +138,7 @@ class PanelRegressor(MortalityRegressor):
     def _miss(self, panel: Panel) -> Miss:
         miss = measure_miss(panel, self._fitted(panel), self._refit, self._fewest_years())
         if not miss.calibrated:
-            warn(
-                "There are too few training years to try the model on its own past, so forecast intervals are too narrow."
-            )
+            warn("There are too few years to try the model on its own past, so its intervals are only a rough guide.")
         return miss
 
     def _mean_variance(self, panel: Panel, forecast: Forecast, years: Floats) -> Floats:
@@ -210,7 +210,7 @@ def by_age(panel: Panel, values: Floats, name: str) -> pd.Series:
 
 
 def require_years(panel: Panel, n_years: Any, needed: int, model: str) -> None:
-    """Refuse ages that have some years, but too few. `n_years` is by (population, age), or (1, age) for all together."""
+    """Refuse ages that have some years, but too few. `n_years` is by (population, age), or (1, age) for all."""
     short: Bools = (n_years > 0) & (n_years < needed)
     if short.any():
         population = int(np.flatnonzero(short.any(axis=1))[0])

@@ -45,10 +45,13 @@ class FamilyRegressor(PanelRegressor):
                     f"and this model needs {needed + spec.cohort}. Add ages, or choose a simpler model."
                 )
 
-    def _estimate(self, panel: Panel) -> State:
+    def _estimate(self, panel: Panel, forecast_only: bool = False) -> State:
         spec, populations = self._specification(), range(len(panel.populations))
         poisson = panel.has_exposure and self._settings.get("method") != "svd"
-        return {"populations": [fit_population(panel, population, spec, poisson) for population in populations]}
+        return {"populations": [fit_population(panel, p, spec, poisson, None, forecast_only) for p in populations]}
+
+    def _refit(self, panel: Panel, years: Floats) -> Forecast:
+        return self._forecast(self._estimate(panel, forecast_only=True), panel, years)
 
     def _project(self, fit: State, panel: Panel, years: Floats) -> Forecast:
         return project_family(fit["populations"], panel, years)
@@ -71,8 +74,11 @@ class FamilyRegressor(PanelRegressor):
         self.n_params_ = sum(own["n_params"] for own in fits)
         self._record_deviance(panel)
         failed = [panel.describe(i) for i, own in enumerate(fits) if not own["converged"]]
-        advice = f"The likelihood{listing(failed)} kept rising as parameters grew, so its forecasts may be wild."
-        self._record_convergence(not failed, f"{advice} Choose a simpler model, or other ages or years.")
+        self._record_convergence(
+            not failed,
+            f"The likelihood{listing(failed)} kept rising as parameters grew, so it seems to have no maximum. "
+            "Forecasts come from a restrained fit. If many cells have no deaths, group the ages.",
+        )
 
     def _summarise(self, title: str, table: pd.DataFrame) -> Summary:
         facts = self._facts() | {"parameters": self.n_params_, "Poisson deviance": self.deviance_}
@@ -101,7 +107,9 @@ class LeeCarterRegressor(FamilyRegressor):
         Poisson maximum likelihood, or least squares on log rates, which on a complete panel is the singular value
         decomposition (k_t is not re-fitted to total deaths). Rates without any exposure always get least squares.
     cohort : bool, default=False
-        Add g_(t-x): Renshaw and Haberman's model with a unit cohort loading.
+        Add g_(t-x): Renshaw and Haberman's model with a unit cohort loading. Its likelihood often has no maximum, as
+        k and g take on ever larger opposite trends. Forecasts therefore come from the fit that keeps
+        Lee-Carter's b and allows g no trend.
     jump_off : {"fitted", "observed"}, default="fitted"
         Forecast on from the fitted or from the last observed rates.
     age, year, age_width : str or int
@@ -157,8 +165,8 @@ class LeeCarterRegressor(FamilyRegressor):
 class AgePeriodCohortRegressor(FamilyRegressor):
     """Age-period-cohort models for each population, by Poisson maximum likelihood with a log link.
 
-    The period indices go on as a random walk with drift, and the cohort effect as an AR(1). Rates without any exposure
-    are fitted by least squares on their logs.
+    The period indices go on as a random walk with drift, and new cohorts keep the last cohort's effect. Rates without
+    any exposure are fitted by least squares on their logs.
 
     Parameters
     ----------

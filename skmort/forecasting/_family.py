@@ -4,16 +4,18 @@ import numpy as np
 
 from skmort._panel import Panel
 from skmort._typing import Floats, Ints, State
-from skmort.forecasting._cohort import smooth_cohorts
-from skmort.forecasting._index import drift, walk
+from skmort.forecasting._cohort import smooth_cohorts, well_seen
+from skmort.forecasting._index import drift, interpolate, walk
 from skmort.forecasting._surface import (
     Grid,
     Specification,
     Surface,
+    fill_zeros,
     first_guess,
     fit_surface,
     grid_of,
     identify,
+    known_responses,
     lee_carter_start,
     pad_empty,
 )
@@ -48,9 +50,19 @@ def birth_years(ages: Floats, years: Floats) -> Floats:
 
 
 def fit_population(
-    panel: Panel, population: int, spec: Specification, poisson: bool, offset: Floats | None = None
+    panel: Panel,
+    population: int,
+    spec: Specification,
+    poisson: bool,
+    offset: Floats | None = None,
+    forecast_only: bool = False,
 ) -> State:
-    """Fit the ages and years at which a population has data. An `offset` (age, year) is a known part of log m."""
+    """Fit the ages and years at which a population has data. An `offset` (age, year) is a known part of log m.
+
+    Renshaw-Haberman's index and cohort effect can take on huge opposite trends, which cancel in the fitted years and
+    nowhere else. So its forecasts come from a companion fit, which keeps Lee-Carter's age responses and allows no
+    trend in the cohort effect. `forecast_only` returns that companion, and spares the slow search along the ridge.
+    """
     observed = panel.observed[population]
     ages, years = observed.any(axis=1), observed.any(axis=0)
     if years.sum() < 2:
@@ -74,17 +86,33 @@ def fit_population(
         grid = pad_empty(grid, np.arange(seen.shape[0])[:, None], 3 if responses is None else 1)
     grid = pad_empty(grid, np.arange(seen.shape[1]), 3)
 
-    if responses is None:
-        surface, _, converged = fit_surface(grid, LEE_CARTER, lee_carter_start(grid, shift), cohort, shift)
-        if spec.cohort:
-            surface, converged = _add_cohorts(grid, surface, cohort, cohorts, panel.years[years])
-    else:
+    def describe(surface: Surface, converged: bool) -> State:
+        surface, n_params = identify(surface, spec, seen, cohort)
+        fit = {"ages": ages, "years": years, **surface._asdict(), "n_params": n_params, "converged": converged}
+        return fit | {"cohorts": cohorts, **_cohort_precision(grid, surface, cohort, n_params)} if spec.cohort else fit
+
+    if responses is not None:
         surface, _, converged = fit_surface(grid, spec, _linear_start(grid, spec, responses, len(cohorts)), cohort)
-    surface, n_params = identify(surface, spec, seen, cohort)
-    fit = {"ages": ages, "years": years, **surface._asdict(), "n_params": n_params, "converged": converged}
-    if spec.cohort:
-        fit |= {"cohorts": cohorts, **_cohort_precision(grid, surface, cohort, n_params)}
-    return fit
+        return describe(surface, converged)
+    surface, _, converged = fit_surface(grid, LEE_CARTER, lee_carter_start(grid, shift), cohort, shift)
+    if not converged and poisson:
+        # Among many zeros, b and k can run off to fit a few of them exactly. Without zeros the maximum is finite.
+        grid = fill_zeros(grid)
+        surface = fit_surface(grid, LEE_CARTER, lee_carter_start(grid, shift), cohort, shift)[0]
+    if not spec.cohort:
+        return describe(surface, converged)
+
+    n_cells = np.bincount(cohort[seen]).astype(float)
+    n_cells *= well_seen(n_cells)
+    slope = n_cells * (cohorts - np.average(cohorts, weights=n_cells))
+    start = surface._replace(cohort_effect=np.zeros(len(cohorts)))
+    bounded = converged
+    steady, _, converged = fit_surface(grid, spec._replace(responses=known_responses), start, cohort, pinned=slope)
+    if forecast_only:
+        return describe(steady, converged)
+    starts = [steady, _reverse_trend(grid, steady, cohort, cohorts, panel.years[years])]
+    surface, _, found = min((fit_surface(grid, spec, start, cohort) for start in starts), key=lambda fit: fit[1])
+    return describe(surface, found and bounded) | {"companion": describe(steady, converged)}
 
 
 def _linear_start(grid: Grid, spec: Specification, responses: Floats, n_cohorts: int) -> Surface:
@@ -96,29 +124,15 @@ def _linear_start(grid: Grid, spec: Specification, responses: Floats, n_cohorts:
     return Surface(np.zeros_like(level), responses, indices, np.zeros(n_cohorts))
 
 
-def _add_cohorts(grid: Grid, plain: Surface, cohort: Ints, cohorts: Floats, years: Floats) -> tuple[Surface, bool]:
-    """Renshaw-Haberman from Lee-Carter.
+def _reverse_trend(grid: Grid, fit: Surface, cohort: Ints, cohorts: Floats, years: Floats) -> Surface:
+    """A start whose index trends the other way, with the cohort effect making up for it.
 
-    A trend can pass between the index and the cohort effect at almost no cost, and the likelihood may have a maximum on
-    either side of the point where the index has none. So a second search sets out with the index's trend reversed.
+    Renshaw-Haberman's likelihood may have its maximum on either side of the point where the index has no trend.
     """
-    starts = [plain._replace(cohort_effect=np.zeros(len(cohorts)))]
-    flat = np.full_like(plain.responses, plain.responses.mean())
-    trend = 2 * drift(years, plain.indices)[0]
-    reversed_index = plain.indices - trend * (years - years.mean())
-    fixed = RENSHAW_HABERMAN._replace(responses=lambda ages: [])
-    level = fit_surface(grid, fixed, starts[0]._replace(responses=flat), cohort)[0]
-    shift = drift(years, level.indices)[0] - drift(years, reversed_index)[0]
-    born = cohorts - cohorts.mean()
-    indices = level.indices - shift * (years - years.mean())
-    effect = level.cohort_effect + flat[0, 0] * shift * born
-    moved = level._replace(indices=indices, cohort_effect=effect)
-    known = moved.responses.T @ moved.indices + np.append(effect, 0)[cohort]
-    starts.append(moved._replace(age_effect=first_guess(grid, known)[0]))
-
-    fits = [fit_surface(grid, RENSHAW_HABERMAN, start, cohort) for start in starts]
-    surface, _, converged = min(fits, key=lambda fit: (not fit[2], fit[1]))
-    return surface, converged
+    flat, shift = np.full_like(fit.responses, fit.responses.mean()), 2 * drift(years, fit.indices)[0]
+    indices = fit.indices - shift * (years - years.mean())
+    effect = fit.cohort_effect + flat[0, 0] * shift * (cohorts - cohorts.mean())
+    return Surface(first_guess(grid, flat.T @ indices + effect[cohort])[0], flat, indices, effect)
 
 
 def _cohort_precision(grid: Grid, surface: Surface, cohort: Ints, n_params: int) -> State:
@@ -132,6 +146,16 @@ def _cohort_precision(grid: Grid, surface: Surface, cohort: Ints, n_params: int)
 
 def project_population(fit: State, panel: Panel, years: Floats) -> tuple[Floats, Floats]:
     """Log rates (age, year), and the period surface over the panel's years; NaN at ages without data."""
+    if "companion" not in fit:
+        return _project(fit, panel, years)
+    log_rate, period = _project(fit["companion"], panel, years)
+    own_years = panel.years[fit["years"]]
+    gap = _project(fit, panel, own_years)[0] - _project(fit["companion"], panel, own_years)[0]
+    estimated = np.isin(birth_years(panel.ages, years), fit["cohorts"]) & np.isin(years, own_years)
+    return log_rate + np.where(estimated, interpolate(own_years, gap, years), 0), period
+
+
+def _project(fit: State, panel: Panel, years: Floats) -> tuple[Floats, Floats]:
     own_years, own_ages = panel.years[fit["years"]], panel.ages[fit["ages"]]
     period = fit["age_effect"][:, None] + fit["responses"].T @ fit["indices"]
     log_rate = walk(own_years, period, years)

@@ -54,6 +54,6 @@ def walk_covariance(years: Floats, at: Floats, drift_years: float) -> Floats:
 
 def revert(years: Floats, index: Floats, at: Floats) -> Floats:
     """The expected index in any years if it is an AR(1) about 0, for an index that must not wander off."""
-    correlation = index[1:] @ index[:-1] / max(index @ index, 1e-300)  # Yule-Walker, so always below 1
-    persistence = max(correlation, 0.0) ** (1 / np.median(np.diff(years)))
+    correlation = index[1:] @ index[:-1] / max(float(index @ index), 1e-300)  # Yule-Walker, so always below 1
+    persistence = max(float(correlation), 0.0) ** (1 / np.median(np.diff(years)))
     return interpolate(years, index, at) * persistence ** np.abs(horizon(years, at))

@@ -12,8 +12,9 @@ from scipy import linalg
 
 from skmort._panel import Panel
 from skmort._typing import Bools, Floats, Ints
+from skmort.forecasting._cohort import well_seen
 
-_MOST_ROUNDS = 300
+_MOST_ROUNDS = 200
 
 
 class Specification(NamedTuple):
@@ -21,6 +22,11 @@ class Specification(NamedTuple):
     # Ages -> b (n_indices, n_ages). None means one index whose b is estimated.
     responses: Callable[[Floats], list[Floats]] | None
     cohort: bool
+
+
+def known_responses(ages: Floats) -> list[Floats]:
+    """Marks the responses as fixed at whatever the surface in hand has."""
+    return []
 
 
 class Grid(NamedTuple):
@@ -63,6 +69,14 @@ def pad_empty(grid: Grid, group: Ints, fewest: int) -> Grid:
     # Never more than the lowest rate seen, in case the weights are not in person-years.
     extra = np.minimum(0.5 / exposure, grid.response[grid.response > 0].min(initial=1.0))
     return grid._replace(response=grid.response + (sparse[labels] & seen) * extra[labels])
+
+
+def fill_zeros(grid: Grid) -> Grid:
+    """At ages with empty cells, move a third of the deaths to where the age's mean rate would put them."""
+    seen = grid.weight > 0
+    mean = np.average(grid.response, axis=1, weights=grid.weight)[:, None]
+    share = (seen & (grid.response == 0)).any(axis=1, keepdims=True) * seen / 3
+    return grid._replace(response=grid.response + share * (mean - grid.response))
 
 
 def first_guess(grid: Grid, offset: Floats | float = 0.0) -> tuple[Floats, Floats]:
@@ -125,9 +139,17 @@ class Design:
 
 
 def fit_surface(
-    grid: Grid, spec: Specification, start: Surface, cohort: Ints, offset: Floats | float = 0.0
+    grid: Grid,
+    spec: Specification,
+    start: Surface,
+    cohort: Ints,
+    offset: Floats | float = 0.0,
+    pinned: Floats | None = None,
 ) -> tuple[Surface, float, bool]:
-    """The best surface from `start`, under no particular constraints; its loss; and whether it is a minimum."""
+    """The best surface from `start`, under no particular constraints; its loss; and whether it is a minimum.
+
+    `pinned` is a direction in which the cohort effect may not move.
+    """
     cells = grid.weight > 0
     design = Design(spec, start, cells, cohort)
     response, weight, shift = grid.response[cells], grid.weight[cells], np.broadcast_to(offset, cells.shape)[cells]
@@ -153,8 +175,15 @@ def fit_surface(
             factor, failed = linalg.lapack.dpotrf(information + np.diag(damping * ridge), clean=False, overwrite_a=True)
             if not failed:
                 step = linalg.lapack.dpotrs(factor, gradient)[0]
+                if pinned is not None:  # a Lagrange multiplier takes that direction out of the step
+                    direction = np.append(np.zeros(design.ends[2]), pinned)
+                    yielding = linalg.lapack.dpotrs(factor, direction)[0]
+                    step -= yielding * (direction @ step) / (direction @ yielding)
                 if damping <= 1e-10 and gradient @ step <= 1e-10 * loss + 1e-15 * curvature.sum():
-                    return design.unpack(vector + step), loss, True
+                    # On a ridge that leads to infinity the gain dies out too, but the steps do not.
+                    settled = not spec.cohort or np.ptp(step[design.ends[2] :]) < 1e-3
+                    if settled or gradient @ step <= 1e-13 * loss:
+                        return design.unpack(vector + step), loss, bool(settled)
                 if spec.responses is None:
                     # A step in both b and k adds their product to the surface. Taking that out follows the ridge.
                     moved = design.unpack(step)
@@ -184,7 +213,7 @@ def identify(surface: Surface, spec: Specification, seen: Bools, cohort: Ints) -
         total = total if abs(total) > 1e-8 * np.abs(surface.responses).sum() else np.abs(surface.responses).sum()
         if total:
             surface = surface._replace(responses=surface.responses / total, indices=surface.indices * total)
-        n_responses, spec = surface.responses.size - 1, spec._replace(responses=lambda ages: [])
+        n_responses, spec = surface.responses.size - 1, spec._replace(responses=known_responses)
 
     design = Design(spec, surface, seen, cohort)
     gram = design.gram(design.slopes(surface), 1.0)
@@ -201,6 +230,8 @@ def identify(surface: Surface, spec: Specification, seen: Bools, cohort: Ints) -
         )
 
     vector, n_free = design.pack(surface), design.size - null.shape[1] + n_responses
+    if spec.cohort:  # the corners' wild effects must not set the trend
+        scale[design.ends[2] :] *= np.where(well_seen(gram.diagonal()[design.ends[2] :]), 1, 1e-3)
     for part in (slice(design.ends[2], None), slice(design.ends[1], design.ends[2])):
         if null.shape[1] and len(vector[part]):
             left, sizes, right = np.linalg.svd(null[part] * scale[part, None])

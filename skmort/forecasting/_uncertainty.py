@@ -8,6 +8,8 @@ Three parts add up:
 
 Formulas give only the first, and it is far too small. The other two are measured: the model is refitted at earlier
 origins inside the training years, and its errors on the years that followed are averaged over nearby ages.
+The training years alone still understate the future, since trends turn in ways that they never showed. So the growing
+miss gets a fixed allowance on top, sized on twelve countries since 1950.
 """
 
 from collections.abc import Callable, Iterator
@@ -24,7 +26,9 @@ from skmort.forecasting._index import horizon, shocks, walk_covariance
 _MOST_ORIGINS = 10
 _POOLING_AGES = 6.0  # bandwidth over which errors are averaged
 _OTHER_POPULATIONS = 0.5  # what all the others together count for, beside a population's own errors
-_TREND_MEMORY = 10.0  # years after which a wrong slope adds as much to the miss as its random steps do
+_TREND_MEMORY = 5.0  # years after which a wrong slope adds as much to the miss as its random steps do
+_UNSEEN_SHARE = 0.15
+_TURN = (0.007, 0.0042)  # standard deviation of a turn in the yearly trend, at ages 30 and 90
 _COHERENT_AGES = 25.0  # distance at which the growing misses of two ages have a correlation of 1/e
 _BOOTSTRAP_FITS = 40
 
@@ -66,6 +70,7 @@ def measure_miss(panel: Panel, fitted: Floats, refit: Refit, fewest_years: int) 
         return (own + others * (own.sum(axis=0) - own))[..., None]
 
     within = excess_variance(*_errors(panel, fitted, slice(None))[:2], pool, panel.observed)
+    turning = _TREND_MEMORY * np.interp(panel.mid_ages, [30, 90], _TURN)[:, None] ** 2
     n_years = len(panel.years)
     first = max(n_years // 2, min(fewest_years + 3, n_years - 2), fewest_years)
     trials = []
@@ -83,13 +88,16 @@ def measure_miss(panel: Panel, fitted: Floats, refit: Refit, fewest_years: int) 
         growth = np.diag(walk_covariance(past.years, later, _TREND_MEMORY))
         trials.append((squared, known, present, growth, np.arange(len(later)) == 0))
     if not trials:
-        return Miss(within, 2 * within, np.zeros_like(within), calibrated=False)
+        return Miss(within, 2 * within, within / _TREND_MEMORY + turning, calibrated=False)
 
     squared, known, present, growth, is_first = (np.concatenate(part, axis=-1) for part in zip(*trials, strict=True))
     standing = within
     for _ in range(2):
         growing = excess_variance(squared / growth, (known + standing) / growth, pool, present)
         standing = excess_variance(squared, known + growing * growth, pool, present & is_first)
+    # A few overlapping origins cannot show a miss that is small beside the rest of their errors.
+    unseen = _UNSEEN_SHARE * pool(1.0 * present) / np.maximum(pool(present * growth / (known + within + 1e-12)), 1e-300)
+    growing = growing + unseen + turning
     return Miss(within, standing, growing, calibrated=True)
 
 
@@ -118,7 +126,7 @@ def index_variance(panel: Panel, period: Floats, at: Floats, drift_only: bool = 
     variance = np.zeros((*period.shape[:2], len(at)))
     for populations, seen in _calendars(panel):
         years = panel.years[seen]
-        span = max(np.ptp(years), 1e-300)
+        span = max(float(np.ptp(years)), 1e-300)
         growth = horizon(years, at) ** 2 / span if drift_only else np.diag(walk_covariance(years, at, span))
         variance[populations] = (shocks(years, period[populations][..., seen]) ** 2).sum(axis=-1)[..., None] * growth
     return variance
@@ -145,14 +153,14 @@ def simulate_errors(
     estimation = np.broadcast_to(forecast.estimation, forecast.log_rate.shape)
     for populations, seen in _calendars(panel):
         years = panel.years[seen]
-        walks = draws[:, np.flatnonzero(seen)[1:]] @ _root(walk_covariance(years, at, np.ptp(years)))
+        walks = draws[:, np.flatnonzero(seen)[1:]] @ _root(walk_covariance(years, at, float(np.ptp(years))))
         across_years = _root(walk_covariance(years, at, _TREND_MEMORY))
         for p in np.intersect1d(populations, wanted):
             errors = shocks(years, forecast.period[p][:, seen]) @ walks
             errors += np.sqrt(miss.growing[p]) * (across_ages @ random.standard_normal(shape) @ across_years)
-            errors += np.sqrt(np.where(np.isin(at, years), miss.within[p], miss.standing[p])) * random.standard_normal(
-                shape
-            )
+            # Half of a year's standing miss is a good or bad year for all nearby ages; half is each age's own.
+            standing = (random.standard_normal(shape) + across_ages @ random.standard_normal(shape)) / np.sqrt(2)
+            errors += np.sqrt(np.where(np.isin(at, years), miss.within[p], miss.standing[p])) * standing
             errors += np.sqrt(estimation[p]) * random.standard_normal((*shape[:2], 1))
             yield int(p), errors
 

@@ -59,7 +59,7 @@ def _estimate_ar1(residuals: Residuals, waves: Ints) -> tuple[Floats, float]:
     lags = lags[1:]
 
     def slope(alpha: float) -> float:
-        return (weights * alpha**lags - products) @ (lags * alpha ** (lags - 1))
+        return float((weights * alpha**lags - products) @ (lags * alpha ** (lags - 1)))
 
     grid = np.linspace(_EDGE - 1, 1 - _EDGE, 41)
     powers = grid[:, None] ** lags
@@ -111,7 +111,7 @@ def _whiten_unstructured(alpha: Floats, waves: Ints, values: Floats, observed: B
     for clusters in patterns.values():
         if (seen := observed[clusters[0]]).any():
             root = linalg.lapack.dtrtri(np.linalg.cholesky(matrix[seen][:, seen]), lower=True)[0]
-            result[np.ix_(clusters, np.flatnonzero(seen))] = root @ values[clusters][:, seen]
+            result[np.ix_(np.array(clusters), np.flatnonzero(seen))] = root @ values[clusters][:, seen]
     return result
 
 

@@ -23,8 +23,8 @@ def period_index(log_rate: Floats, observed: Bools, years: Floats) -> Floats:
     n_parts, part = connected_components(sparse.csr_matrix(shared))
     if n_parts > 1:
         raise ValueError(
-            f"The years {listing(years[part != part[0]])} share no age and population with {years[0]:g}, so their level "
-            "cannot be compared with it. Use the same ages in every year."
+            f"The years {listing(years[part != part[0]])} share no age and population with {years[0]:g}, so their "
+            "level cannot be compared with it. Use the same ages in every year."
         )
 
     # Start from cluster + year effects, with the cluster effects eliminated.
@@ -71,7 +71,7 @@ def independent_columns(matrix: Floats) -> Ints:
 def orthonormaliser(columns: Floats) -> Floats:
     """The matrix that turns `columns` into an orthogonal basis whose first vector is still 1, dropping aliased ones."""
     kept = independent_columns(columns)
-    upper = np.linalg.qr(columns[:, kept], mode="r")
+    upper = np.linalg.qr(columns[:, kept])[1]
     result = np.zeros((columns.shape[1], len(kept)))
     result[kept] = np.linalg.inv(upper) * upper[0, 0]
     return result

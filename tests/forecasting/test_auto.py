@@ -1,0 +1,81 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from skmort import AutoMortalityRegressor, LeeCarterRegressor
+from skmort.datasets import make_mortality
+from skmort.model_selection import YearSplit, backtest
+from tests.cases import COUNTS, denmark
+
+X, Y = denmark()
+LAST = X[X.year == 2012]
+RIVALS = {"auto": AutoMortalityRegressor(), "lee_carter": LeeCarterRegressor()}
+
+
+def test_it_beats_lee_carter_in_denmark():
+    summary = backtest(RIVALS, *denmark((20, 90)), YearSplit(2, 10)).summary()
+    assert (summary.loc["auto"] / summary.loc["lee_carter"])[["log_mse", "deviance", "interval_score"]].max() < 0.75
+
+
+def test_it_beats_lee_carter_in_twelve_countries_with_honest_intervals(external):
+    panel = pd.read_csv(external / "hmd" / "panel.csv.gz").query("20 <= age <= 90 and 1980 <= year <= 2019")
+    result = backtest(RIVALS, panel.drop(columns=COUNTS), panel[COUNTS], YearSplit(1, 10), progress=False)
+    errors = result.summary("population").log_mse
+    assert np.exp(np.log(errors["auto"] / errors["lee_carter"]).mean()) < 0.66
+    assert result.summary("horizon").coverage["auto"].between(0.9, 0.98).all()
+
+
+def test_fifty_years_out_is_smooth_and_plausible():
+    model = AutoMortalityRegressor().fit(X, Y)
+    now, then = (np.log(model.predict(LAST.assign(year=year))).reshape(2, -1) for year in (2012, 2062))
+    assert np.abs(np.diff(then[:, 25:99], 2)).max() < 0.04
+    assert (np.diff(then[:, 35:]) > 0).all()
+    assert -0.05 < ((then - now) / 50).min() < ((then - now) / 50).max() < 0
+
+
+@pytest.mark.parametrize("years", [[2012], [2011, 2012]])
+@pytest.mark.parametrize("size", [0.12, 0.5])
+def test_a_shock_at_the_end_does_not_last(years, size):
+    shock = 1 + size * X.year.isin(years) * np.interp(X.age, [15, 60], [0, 1])
+    calm = AutoMortalityRegressor().fit(X[X.year < years[0]], Y[X.year < years[0]])
+    shaken = AutoMortalityRegressor().fit(X, Y.assign(deaths=Y.deaths * shock))
+    later = LAST[LAST.age.between(40, 90)].assign(year=2022)
+    assert np.abs(np.log(shaken.predict(later) / calm.predict(later)).mean()) < 0.04
+    assert set(years) <= set(shaken.shock_years_.get_level_values("year"))
+
+
+def test_the_real_2020_does_not_last(external):
+    panel = pd.read_csv(external / "hmd" / "panel.csv.gz").query("50 <= age <= 90 and 1991 <= year <= 2020")
+    for country in ("ESP", "GBRTENW", "BEL", "USA"):
+        rows = panel[panel.country == country]
+        later = rows[rows.year == 2020].assign(year=2030)
+        before, after = (
+            AutoMortalityRegressor().fit(r, r[COUNTS]).predict(later) for r in (rows[rows.year < 2020], rows)
+        )
+        assert np.abs(np.log(after / before).mean()) < 0.03
+
+
+def test_a_lasting_step_is_followed():
+    stepped = Y.assign(deaths=Y.deaths * np.where(X.year >= 2000, 1.4, 1))
+    later = LAST[LAST.age > 40].assign(year=2014)
+    plain, moved = (AutoMortalityRegressor().fit(X, y).predict(later) for y in (Y, stepped))
+    assert np.median(moved / plain) == pytest.approx(1.4, rel=0.04)
+
+
+def test_a_cohort_effect_is_carried_along_its_diagonal():
+    X, y = make_mortality(1, range(40, 90), exposure=1e7, random_state=0)
+    marked = y.assign(deaths=y.deaths * np.where(X.year - X.age == 1960, 1.1, 1))
+    later = X[X.year == 2019].assign(year=2024)
+    ratio = np.divide(*(AutoMortalityRegressor().fit(X, counts).predict(later) for counts in (marked, y)))
+    assert later.age.iloc[ratio.argmax()] == 64
+    assert ratio.max() > 1.07
+
+
+def test_a_village_is_not_biased_by_its_zeros():
+    X, truth = make_mortality(1, exposure=1e12, random_state=0)
+    exposure = truth.exposure / 1e12 * 300
+    expected = truth.deaths / truth.exposure * exposure
+    model = AutoMortalityRegressor().fit(X, np.column_stack([np.random.default_rng(0).poisson(expected), exposure]))
+    bands = np.digitize(X.age, [5, 40, 70])
+    assert_allclose(np.bincount(bands, model.predict(X) * exposure)[1:], np.bincount(bands, expected)[1:], rtol=0.15)
