@@ -1,10 +1,14 @@
 """Mortality models as scikit-learn estimators."""
 
+from skmort import binomial, datasets, io, laws, metrics, model_selection, plotting
 from skmort._grouped import GroupedRegressor
+from skmort._life.expectancy import life_expectancy
+from skmort._life.table import life_table
 from skmort._rate_regressor import RateRegressor
 from skmort._unwrap import predict_interval
 from skmort.binomial._beta import BetaBinomialRegressor
 from skmort.binomial._quasi import QuasiBinomialRegressor
+from skmort.forecasting._auto import AutoMortalityRegressor
 from skmort.forecasting._classical import AgePeriodCohortRegressor, LeeCarterRegressor
 from skmort.forecasting._li_lee import LiLeeRegressor
 from skmort.forecasting._random_walk import RandomWalkRegressor
@@ -12,3 +16,27 @@ from skmort.gee._regressor import GEEMortalityRegressor
 from skmort.laws._regressor import ParametricLawRegressor
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "AgePeriodCohortRegressor",
+    "AutoMortalityRegressor",
+    "BetaBinomialRegressor",
+    "GEEMortalityRegressor",
+    "GroupedRegressor",
+    "LeeCarterRegressor",
+    "LiLeeRegressor",
+    "ParametricLawRegressor",
+    "QuasiBinomialRegressor",
+    "RandomWalkRegressor",
+    "RateRegressor",
+    "binomial",
+    "datasets",
+    "io",
+    "laws",
+    "life_expectancy",
+    "life_table",
+    "metrics",
+    "model_selection",
+    "plotting",
+    "predict_interval",
+]

@@ -63,7 +63,7 @@ class MortalityRegressor(RegressorMixin, BaseEstimator):
 
         for stale in [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]:
             delattr(self, stale)
-        vars(self).update({name: value for name, value in vars(fresh).items() if name not in params})
+        self.__dict__.update({name: value for name, value in vars(fresh).items() if name not in params})
         return self
 
     def predict(self, X: Any) -> Floats:

@@ -64,6 +64,9 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
         self._state = {"columns": table.remember(by + rest), "n_by": len(by), "keys": [keys[code] for code in groups]}
         self.estimators_ = dict(zip(index, models, strict=True))
         self.params_ = pd.DataFrame([_parameters(model) for model in models]).set_axis(index).sort_index()
+        ages = [getattr(unwrap(model)[0], "ages_", None) for model in models]
+        if all(own is not None for own in ages):
+            self.ages_ = pd.concat(ages, axis=1, join="inner").iloc[:, 0]
         self.converged_ = all(getattr(unwrap(model)[0], "converged_", True) for model in models)
 
     def _predict(self, table: Table) -> Floats:

@@ -39,11 +39,13 @@ class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
         self.estimator = estimator
 
     def _fit(self, table: Table, target: Target) -> None:
+        if not table.columns:
+            raise ValueError(f"X has 0 feature(s) (shape=({table.n_rows}, 0)) while a minimum of 1 is required.")
         check_units(target)
         positions = list(range(len(table.columns)))
         parts = [self.estimator, *self.estimator.get_params().values()]
         encodes_itself = any(isinstance(part, Pipeline) for part in parts) or np.ndim(
-            getattr(self.estimator, "categorical_features", None)
+            getattr(self.estimator, "categorical_features", "")
         )
         labels = [] if encodes_itself else table.label_columns("X", "auto")
         if table.names is not None and not encodes_itself:
@@ -76,7 +78,7 @@ class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
         frame = as_frame(table, positions).set_axis(memory["names"] or range(len(positions)), axis=1)
         if not self._state["levels"]:
             return frame
-        columns = {}
+        columns: dict[str, Any] = {}
         for rank, name in enumerate(frame.columns):
             if levels := self._state["levels"].get(rank):
                 codes = match_labels(table, [positions[rank]], [(level,) for level in levels], "label")

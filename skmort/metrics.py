@@ -1,6 +1,6 @@
 """Errors of predicted rates, and ready scorers.
 
-Every function takes either form of `y`: deaths and exposure, or rates. Scorers follow scikit-learn, so higher is better.
+Every function takes either form of `y`: deaths and exposure, or rates. For scorers, higher is better.
 """
 
 from collections.abc import Callable

@@ -120,6 +120,11 @@ def population_index(panel: Panel, values: Any, name: str) -> pd.Index:
     )
 
 
+def age_groups(ages: Floats, widths: Floats) -> pd.Series:
+    """An estimator's `ages_`: the width of each age group that it has rates for."""
+    return pd.Series(widths, pd.Index(whole_if_possible(ages), name="age"), name="age_width")
+
+
 def whole_if_possible(values: Floats) -> Any:
     """Ages and years read better as integers."""
     return values.astype(int) if (values == np.round(values)).all() else values

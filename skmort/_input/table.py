@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,8 +35,6 @@ class Table:
         column = self.columns[position]
         if isinstance(column.dtype, pd.CategoricalDtype):
             return True
-        if self.names is None and column.dtype.kind == "U":  # NumPy turns a mixed table into text
-            return bool(pd.isna(pd.to_numeric(column, errors="coerce")).any())
         if column.dtype == object:
             return pd.api.types.infer_dtype(column) in ("string", "bytes", "mixed", "mixed-integer", "boolean")
         return column.dtype.kind in "OSUb"
@@ -82,7 +81,7 @@ class Table:
         """The columns that `keys` names; "auto" means all non-numeric ones."""
         if isinstance(keys, str) and keys == "auto":
             found = [i for i in range(len(self.columns)) if i not in taken and self.holds_labels(i)]
-            return sorted(found, key=lambda i: self.names[i].lower()) if self.names else found
+            return sorted(found, key=lambda i: self.label(i).lower()) if self.names else found
         listed = [] if keys is None else [keys] if np.ndim(keys) == 0 else list(keys)
         return list(dict.fromkeys(self.require(parameter, key) for key in listed))
 
@@ -124,6 +123,10 @@ def as_table(data: Any, what: str = "X") -> Table:
                 "Reshape your data: frame[['age']] or array.reshape(-1, 1) makes a single column."
             )
         columns, n_rows = list(array.T), len(array)
+        if array.dtype.kind == "U":  # NumPy turns a mixed table into text
+            for i, column in enumerate(columns):
+                with suppress(ValueError):
+                    columns[i] = column.astype(float)
     if n_rows == 0:
         raise ValueError(f"{what} has no rows: found 0 sample(s) while a minimum of 1 is required.")
     if names is not None and not any(isinstance(name, str) for name in names):

@@ -34,7 +34,8 @@ class Target:
         return self.weighted_exposure > 0
 
     def take(self, index: Bools | Ints) -> "Target":
-        return replace(self, **{name: v[index] for name, v in vars(self).items() if isinstance(v, np.ndarray)})
+        taken: dict[str, Any] = {name: v[index] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **taken)
 
     def without_zeros(self, remedy: str) -> "Target":
         """For losses that take logs: a zero becomes half a death, or without counts loses its weight."""

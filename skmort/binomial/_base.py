@@ -191,7 +191,7 @@ def check_lives(target: Target) -> None:
             "The exposure here is the number of lives at the start: add half the deaths to person-years. "
             "Or are the columns swapped?"
             if target.has_counts
-            else "If they are rates per 1,000, divide by that. If they are counts, give y two columns: deaths and exposure."
+            else "If they are per 1,000, divide by that. If they are counts, give y two columns: deaths and exposure."
         )
         raise ValueError(f"y has more deaths than lives, a rate above 1, in {rows(over)}. {remedy}")
 

@@ -44,7 +44,7 @@ def dispersion_test(X: Any, y: Any, sample_weight: Any = None, *, link: str = "l
     with np.errstate(all="ignore"):
         score = _score_test(Counts(**null._state["data"], link=LINKS[link]), null._state["coef"])
     return pd.DataFrame(
-        [(ratio, special.chdtrc(1, ratio) / 2 if ratio > 0 else 1.0), score],
+        [(ratio, special.chdtrc(1, ratio) / 2), score],
         index=pd.Index(["likelihood_ratio", "score"], name="test"),
         columns=["statistic", "p_value"],
     )

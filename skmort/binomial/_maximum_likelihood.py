@@ -52,11 +52,11 @@ class Likelihood:
         """
         data = self.data
         score = self.family.scores(data.deaths, data.n, data.mean(at_limit), 0.0).dispersion
-        guess = 2 * (data.weight @ score) / (data.weight @ sizes**2)
+        guess = 2 * data.total(score) / data.total(sizes**2)
         starts = [(at_limit, min(guess, 1.0))] if guess > 0 else []
         if sizes.max() > _UNEQUAL_SIZES * sizes.min():
             # A few large rows can pin a local maximum at or near 0 while the many small ones want another.
-            evened = self.fit_fixed(at_limit, 1 / max(np.median(sizes), 1)).coef
+            evened = self.fit_fixed(at_limit, 1 / max(float(np.median(sizes)), 1)).coef
             grid = np.geomspace(0.3 / max(sizes.max(), 1), 3, 2 + int(np.log(max(sizes.max(), 1)) / 1.5))
             starts.append((evened, max(grid, key=lambda dispersion: self.at(evened, dispersion))))
 
@@ -95,7 +95,7 @@ class Likelihood:
         return lower, crossing(inside, outside)
 
     def _value(self, part: Counts, point: Floats) -> float:
-        return part.weight @ self.family.log_pmf(part.deaths, part.n, part.mean(point[:-1]), np.exp(point[-1]))
+        return part.total(self.family.log_pmf(part.deaths, part.n, part.mean(point[:-1]), np.exp(point[-1])))
 
     def _derivatives(self, part: Counts, point: Floats, central: bool = False) -> tuple[Floats, Floats]:
         # Second derivatives in the log dispersion are differences of the exact first ones.

@@ -38,7 +38,7 @@ def fit_binomial(data: Counts, start: Floats | None = None) -> tuple[Floats, boo
     def value(part: Counts, coef: Floats) -> float:
         mean = part.mean(coef)
         log_rest = np.where(mean.value < 0.5, np.log1p(-mean.value), np.log(mean.rest))
-        return part.weight @ (part.deaths * np.log(mean.value) + (part.n - part.deaths) * log_rest)
+        return part.total(part.deaths * np.log(mean.value) + (part.n - part.deaths) * log_rest)
 
     def derivatives(part: Counts, coef: Floats) -> tuple[Floats, Floats]:
         mean = part.mean(coef)
@@ -54,7 +54,7 @@ def fit_binomial(data: Counts, start: Floats | None = None) -> tuple[Floats, boo
 def _fit_minimum_chi2(data: Counts, start: Floats) -> tuple[Floats, bool]:
     # Pearson's chi-square is d²/(n mu) + (n-d)²/(n (1-mu)) - n.
     def value(part: Counts, coef: Floats) -> float:
-        return -0.5 * part.weight @ squared_pearson(part.deaths, part.n, part.mean(coef))
+        return -0.5 * part.total(squared_pearson(part.deaths, part.n, part.mean(coef)))
 
     def derivatives(part: Counts, coef: Floats) -> tuple[Floats, Floats]:
         mean = part.mean(coef)
@@ -110,7 +110,7 @@ def mean_and_zeros(data: Counts, binomial: Floats, theta: float | None = None) -
         no_deaths = np.zeros_like(data.n)
         return empty - np.exp(beta_binomial_log_pmf(no_deaths, data.n, data.mean(coef), theta / (1 - theta)))
 
-    theta = _falling_root(lambda theta: data.weight @ equation(binomial, theta), data.n)
+    theta = _falling_root(lambda theta: data.total(equation(binomial, theta)), data.n)
     return _finish(data, binomial, theta, equation, True, efficient=False)
 
 
@@ -123,7 +123,7 @@ def _match_chi2(data: Counts, binomial: Floats, theta: float | None, fit_mean: M
     def surplus(theta: float) -> float:
         nonlocal coef, converged
         coef, converged = fit_mean(data.reweighted(1 / inflation(data.n, theta)), coef)
-        return np.log((data.weight @ (equation(coef, theta) + 1) + 1e-300) / data.residual_df)
+        return np.log((data.total(equation(coef, theta) + 1) + 1e-300) / data.residual_df)
 
     found = _falling_root(surplus, data.n) if theta is None else theta
     surplus(found)
@@ -158,9 +158,9 @@ def _finish(
     if equation is not None and 0 < theta < HIGHEST_THETA:
         # Sandwich variance of the root: a row moves the equation directly, and through the coefficients.
         shares = equation(coef, theta)
-        by_theta = data.weight @ (equation(coef, theta * (1 - 1e-5)) - shares) / (-1e-5 * theta)
+        by_theta = data.total(equation(coef, theta * (1 - 1e-5)) - shares) / (-1e-5 * theta)
         by_coef = [data.weight @ (equation(coef + step, theta) - shares) / 1e-7 for step in 1e-7 * np.eye(len(coef))]
         score = row_factor * (data.deaths - data.n * mean.value) * mean.slope / (mean.value * mean.rest)
         influence = shares - np.average(shares, weights=data.weight) + score * (data.design @ (bread @ by_coef))
-        variance = data.weight @ influence**2 / by_theta**2
+        variance = data.total(influence**2) / by_theta**2
     return Estimate(coef, with_dispersion_variance(covariance, variance), theta, converged and theta < HIGHEST_THETA)

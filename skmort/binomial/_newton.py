@@ -28,6 +28,9 @@ class Counts:
         """A weight of 2 counts as two rows."""
         return float(self.weight.sum()) - self.design.shape[1]
 
+    def total(self, row_values: Floats) -> float:
+        return float(self.weight @ row_values)
+
     def mean(self, coef: Floats) -> Mean:
         return self.link(self.design @ coef)
 
@@ -72,7 +75,7 @@ def total_derivatives(derivatives: Derivatives, data: Counts, point: Floats) -> 
 def maximise(value: Value, derivatives: Derivatives, data: Counts, start: Floats) -> tuple[Floats, bool]:
     """Climb from `start`; also say whether the top was reached."""
     point, height = start, total_value(value, data, start)
-    tolerance = 1e-10 * min(1.0, data.weight @ data.deaths)
+    tolerance = 1e-10 * min(1.0, data.total(data.deaths))
     for _ in range(200):
         gradient, information = total_derivatives(derivatives, data, point)
         if not np.isfinite(information).all():

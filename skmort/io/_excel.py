@@ -47,7 +47,7 @@ def _open(path: Path, values: bool) -> Iterator[Any]:
     try:
         import openpyxl
     except ImportError as error:
-        raise ImportError("Reading a workbook needs openpyxl: pip install 'skmort[excel]'.") from error
+        raise ImportError("Reading a workbook needs openpyxl: pip install openpyxl") from error
     with path.open("rb") as stream, warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")  # about styles and extensions
         try:

@@ -13,15 +13,15 @@ class AgeRows:
     def __init__(self, age: Floats, width: Floats, rate: str) -> None:
         self.rate = rate
         cells, self.cell_of_row = np.unique(age + 1j * np.minimum(width, 1e6), return_inverse=True)
-        first, widths = cells.real, cells.imag
-        widths = np.where(widths >= 1e6, np.maximum(np.floor(LAST_AGE + 1 - first), 1), widths).astype(np.intp)
+        first, is_open = cells.real, cells.imag >= 1e6
+        widths = np.where(is_open, np.maximum(np.floor(LAST_AGE + 1 - first), 1), cells.imag).astype(np.intp)
         self.grouped = bool((widths > 1).any())
         self.in_order = len(cells) == len(age) and bool((np.diff(self.cell_of_row) > 0).all())
         self.starts = np.cumsum(widths) - widths
         self.own_start = np.repeat(self.starts, widths)
         self.ages = np.repeat(first, widths) + np.arange(widths.sum()) - self.own_start
         # An open group's deaths fall mostly in its first years.
-        self.middles = first + np.minimum((widths - 1) / 2, np.where(cells.imag >= 1e6, 5, np.inf))
+        self.middles = first + np.minimum((widths - 1) / 2, np.where(is_open, 5, np.inf))
 
     def valid(self, values: Floats, law_rate: str) -> Floats:
         """The law's values, with NaN where they are not rates."""

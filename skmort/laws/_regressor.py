@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from skmort._base import MortalityRegressor, public
+from skmort._input.panel import age_groups
 from skmort._input.roles import find_role, find_width, read_ages, read_widths, recall_roles
 from skmort._input.table import Table
 from skmort._input.target import HALF_A_DEATH, Target, check_units
@@ -59,6 +60,8 @@ class ParametricLawRegressor(MortalityRegressor):
         Residual standard error, sqrt(sum (observed - predicted)² / (rows - parameters)).
     log_likelihood_, aic_, bic_ : float
         NaN unless the loss is "poisson" or "binomial" and the exposure is known.
+    ages_ : pandas.Series
+        The single ages that the data span, each with its width of 1.
     converged_ : bool
     """
 
@@ -104,7 +107,7 @@ class ParametricLawRegressor(MortalityRegressor):
         age_rows = AgeRows(age, width, self.rate)
         oldest = float(age_rows.ages.max())
         parameters = [
-            with_bounds(parameter, *self.bounds[name], oldest) if name in (self.bounds or {}) else parameter
+            with_bounds(parameter, *self.bounds[name], oldest) if self.bounds and name in self.bounds else parameter
             for name, parameter in law.parameters.items()
         ]
         if crossed := [name for name, p in zip(names, parameters, strict=True) if p.lower > p.upper]:
@@ -142,6 +145,8 @@ class ParametricLawRegressor(MortalityRegressor):
             np.clip(problem.space.values(found.point), problem.space.smallest, problem.space.largest), index
         )
         self.params_se_ = pd.Series(np.where(on_bound | unidentified, np.nan, errors), index)
+        single_ages = np.arange(age[0], oldest + 0.5)
+        self.ages_ = age_groups(single_ages, np.ones_like(single_ages))
         self._state = {
             "law": self.law,
             "rate": self.rate,
@@ -212,7 +217,7 @@ class ParametricLawRegressor(MortalityRegressor):
     def _read_rows(self, table: Table) -> tuple[Floats, Floats]:
         """Ages and widths. Whatever the fit saw, rows without a width are single ages."""
         ages, widths = self._state["age"], self._state["age_width"]
-        if table.names is None and len(table.columns) == 1:
+        if table.names is None and len(table.columns) == 1 and (ages["names"] or widths):
             return read_ages(table, 0), np.ones(table.n_rows)
         age = recall_roles(table, ages, ["age"], type(self).__name__)[0]
         if table.names is not None and (ages["names"] or table.find("age") is not None):

@@ -1,6 +1,6 @@
 """A deterministic multi-start search: Levenberg-Marquardt on all starts at once.
 
-One `scipy.optimize.least_squares` call for each start is too slow, as the time goes into Python and not into arithmetic.
+One `scipy.optimize.least_squares` call for each start is too slow, as the time goes into Python, not arithmetic.
 So each round here makes a few array calls in all: the Jacobians of every start, then several dampings of every step.
 Starts that fall behind, or join the leader, are dropped as the rounds go on.
 """
@@ -61,7 +61,7 @@ def search(problem: Problem, starts: Floats) -> Found:
             finished |= checkpoint - loss <= 1e-5 * loss
             checkpoint = loss
         leader = int(loss.argmin())
-        if loss[leader] < best.loss or finished[leader] and loss[leader] == best.loss:
+        if loss[leader] < best.loss or (finished[leader] and loss[leader] == best.loss):
             best, best_rates = Found(point[leader], float(loss[leader]), bool(finished[leader])), rates[leader]
         keep = ~finished
         if done >= 2:

@@ -9,7 +9,7 @@ from skmort._typing import Floats
 
 Starts = Sequence[Sequence[float]]
 
-# (peak age, relative width) of a hump. Beside the accident hump, a law often does best spending it on middle or old age.
+# (peak age, relative width) of a hump. A law often does best spending it not on accidents but on middle or old age.
 _HUMPS = ((21.0, 0.22), (28.0, 0.45), (50.0, 0.3), (70.0, 0.18), (92.0, 0.15))
 
 

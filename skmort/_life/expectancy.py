@@ -1,0 +1,177 @@
+"""Life expectancy from any fitted model."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skmort._input.panel import whole_if_possible
+from skmort._input.schedule import Schedule, innermost, read_schedule
+from skmort._life.arithmetic import OPEN_AGE, expectancy, extend, rates_from_probabilities, survival
+from skmort._life.table import SEXES
+from skmort._messages import check_level, check_option, listing, warn
+from skmort._typing import Floats, Ints
+from skmort._unwrap import unwrap
+
+
+class _Request(NamedTuple):
+    """One population: the ages and years at which its rates are needed, and a row of `X` to copy for each age."""
+
+    ages: Floats
+    widths: Floats
+    templates: Ints
+    asked_years: Floats
+    years: Floats
+
+
+def life_expectancy(
+    model: Any,
+    X: Any,
+    age: Any = None,
+    *,
+    kind: str = "period",
+    closing: str = "kannisto",
+    level: float | None = None,
+    n_paths: int = 1000,
+    random_state: Any = None,
+    age_column: str | int | None = None,
+    year_column: str | int | None = None,
+    population: Any = None,
+) -> pd.DataFrame:
+    """Give the life expectancy that a model implies, for each population and year in `X`.
+
+    The table spans the ages that the model was fitted on, so `X` needs only one row for each population and year. A
+    model without `ages_`, such as a `RateRegressor`, is asked at the ages in `X`.
+
+    Parameters
+    ----------
+    model : fitted estimator, Pipeline or search
+    X : frame or array
+    age : float or list of floats, optional
+        By default the youngest age in `X`.
+    kind : {"period", "cohort"}, default="period"
+        Under that year's rates for ever, or under the rates that those of that age in that year will go on to meet.
+    closing : {"kannisto", "constant"}, default="kannisto"
+        Unless the last group is open (`age_width` inf): continue each year's rates to 110+ along a logistic curve
+        through the last one, with the slope of the last 15 years of age; or keep the last rate for all older ages.
+    level : float, optional
+        Adds an interval from simulated paths. This needs a model with `simulate`: any of the panel models.
+    n_paths : int, default=1000
+    random_state : int, RandomState or None
+    age_column, year_column, population : optional
+        Columns of `X`, where the model's own parameters do not tell.
+
+    Returns
+    -------
+    DataFrame with the population's columns, `year`, `age`, `life_expectancy` and, given a level, `lower` and `upper`
+    """
+    check_option("kind", kind, ("period", "cohort"))
+    check_option("closing", closing, ("kannisto", "constant"))
+    schedule = read_schedule(model, X, age_column, year_column, population)
+    if kind == "cohort":
+        schedule.require_year("Cohort life expectancy")
+    wanted = np.unique(np.asarray(schedule.age.min() if age is None else age, dtype=float))
+    requests = [_request(model, schedule, p, wanted, kind) for p in range(len(schedule.names))]
+    if closing == "kannisto" and (oldest := min(r.ages[-1] + r.widths[-1] for r in requests)) < 75:
+        warn(f"The model's rates end at age {oldest:g}, so life expectancy rests mostly on how the table is closed.")
+
+    def grid(by_age: str) -> Any:
+        return np.concatenate([np.tile(getattr(r, by_age), len(r.years)) for r in requests])
+
+    years = np.concatenate([np.repeat(r.years, len(r.ages)) for r in requests])
+    rows = schedule.copies(grid("templates"), age=grid("ages"), width=grid("widths"), year=years)
+    rates = np.asarray(model.predict(rows))[None]
+    if not (np.isfinite(rates) & (rates > 0)).all():
+        raise ValueError("The model must predict positive rates. Wrap a plain regressor in RateRegressor.")
+    if level is not None:
+        check_level(level)
+        final, transformed = unwrap(model, rows)
+        if not hasattr(final, "simulate"):
+            raise ValueError(f"{type(final).__name__} simulates no paths, so it gives no interval. Leave out `level`.")
+        rates = np.vstack([rates, final.simulate(transformed, n_paths, random_state)])
+
+    results = []
+    ends = np.cumsum([len(r.ages) * len(r.years) for r in requests])[:-1]
+    for request, names, own in zip(requests, schedule.names, np.split(rates, ends, axis=1), strict=True):
+        sex = _sex(schedule, names)
+        m = own.reshape(len(own), len(request.years), len(request.ages))
+        if getattr(inner := innermost(model), "rate", "m") == "q" or hasattr(inner, "pearson_residuals"):
+            m = rates_from_probabilities(request.ages, request.widths, m, sex)
+        values = _expectancies(request, m, wanted, sex, kind, closing).reshape(len(own), -1)
+        result = schedule.labels(np.full(values.shape[1], request.templates[0]))
+        if schedule.year_column is not None:
+            result["year"] = whole_if_possible(np.repeat(request.asked_years, len(wanted)))
+        result["age"], result["life_expectancy"] = (
+            whole_if_possible(np.tile(wanted, len(request.asked_years))),
+            values[0],
+        )
+        if level is not None:
+            result["lower"], result["upper"] = np.quantile(values[1:], [(1 - level) / 2, (1 + level) / 2], axis=0)
+        results.append(result)
+    return pd.concat(results, ignore_index=True)
+
+
+def _request(model: Any, schedule: Schedule, population: int, wanted: Floats, kind: str) -> _Request:
+    rows = np.flatnonzero(schedule.population == population)
+    ages, first = np.unique(schedule.age[rows], return_index=True)
+    widths, templates = schedule.width[rows[first]], rows[first]
+    fitted = getattr(unwrap(model)[0], "ages_", None)
+    if fitted is None:
+        _require_plain_rows(schedule, rows, templates[np.searchsorted(ages, schedule.age[rows])])
+    else:
+        known = fitted.index.to_numpy(dtype=float)
+        if hasattr(innermost(model), "law"):  # a law has a rate at any age
+            known = np.arange(min(known[0], ages[0], wanted[0]), max(known[-1], ages[-1]) + 0.5)
+        ages, widths = known, fitted.reindex(known, fill_value=1).to_numpy(dtype=float)
+        templates = np.full(len(ages), rows[0])
+
+    gaps = np.diff(ages)
+    if (widths == 1).all() and len(gaps) and gaps[-1] > 1:  # groups that were given without their widths
+        widths = np.append(gaps, gaps[-1])
+    if (holes := gaps != widths[:-1]).any():
+        raise ValueError(f"The age groups do not join up after age {listing(ages[:-1][holes])}, so they make no table.")
+    if not np.isin(wanted, ages).all():
+        raise ValueError(f"Age {listing(np.setdiff1d(wanted, ages))} does not start any of the groups {listing(ages)}.")
+    if kind == "period":
+        years = asked = np.unique(schedule.year[rows])
+    else:
+        asked = np.unique(schedule.year[rows])
+        years = np.unique(
+            asked[:, None]
+            + np.arange(np.ceil(max(OPEN_AGE, ages[-1] + np.nan_to_num(widths[-1], posinf=0)) - wanted[0]) + 1)
+        )
+    return _Request(ages, widths, templates, asked, years)
+
+
+def _require_plain_rows(schedule: Schedule, rows: Ints, templates: Ints) -> None:
+    """A model that may use any column can be asked about other years only if the rest is the same in every year."""
+    zeros = np.zeros(len(rows))
+    own, copied = (pd.DataFrame(schedule.copies(index, year=zeros)) for index in (rows, templates))
+    if differing := [name for name in own.columns if not own[name].equals(copied[name])]:
+        raise ValueError(
+            f"Column {listing(differing)} of X varies within one population and age. Name it in `population` if it "
+            "tells populations apart; if it follows from the year, compute it inside a Pipeline."
+        )
+
+
+def _sex(schedule: Schedule, names: tuple[str, ...]) -> str | None:
+    for position, name in zip(schedule.label_columns, names, strict=True):
+        if schedule.table.label(position).lower() in ("sex", "gender") or name.lower() in ("female", "male"):
+            return SEXES.get(name.lower())
+    return None
+
+
+def _expectancies(request: _Request, m: Floats, wanted: Floats, sex: str | None, kind: str, closing: str) -> Floats:
+    """From rates (path, year, age) to life expectancies (path, asked year, wanted age)."""
+    ages = request.ages
+    if closing == "kannisto" and np.isfinite(request.widths[-1]):
+        ages, m = extend(ages, request.widths, m)
+    starts = np.searchsorted(ages, wanted)
+    if kind == "period":
+        return expectancy(*survival(ages, m, sex))[..., starts]
+    middles, results = ages + np.append(np.diff(ages) - 1, 0) / 2, []
+    for start in starts:
+        years = request.asked_years[:, None] + np.floor(middles[start:] - ages[start])
+        diagonal = m[:, np.searchsorted(request.years, years), np.arange(start, len(ages))]
+        results.append(expectancy(*survival(ages[start:], diagonal, sex))[..., 0])
+    return np.stack(results, axis=-1)

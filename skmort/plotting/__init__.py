@@ -1,0 +1,14 @@
+"""Plots in scikit-learn's manner: `from_estimator` computes and draws, and `plot` draws again. Needs matplotlib."""
+
+from skmort.plotting._diagnostics import CorrelationDisplay, FunnelDisplay, ResidualDisplay, ResidualHeatmapDisplay
+from skmort.plotting._rates import BacktestDisplay, ForecastDisplay, GraduationDisplay
+
+__all__ = [
+    "BacktestDisplay",
+    "CorrelationDisplay",
+    "ForecastDisplay",
+    "FunnelDisplay",
+    "GraduationDisplay",
+    "ResidualDisplay",
+    "ResidualHeatmapDisplay",
+]

@@ -1,0 +1,63 @@
+"""What the displays share."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from skmort._messages import listing
+
+# Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness. Markers differ as well.
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999"]
+MARKERS = "os^Dv<>P"
+DIVERGING = "RdBu_r"
+
+
+class Display:
+    """A plot's data, kept so that it can be drawn again.
+
+    Attributes
+    ----------
+    data : pandas.DataFrame
+        What is drawn.
+    ax_, figure_ : matplotlib Axes and Figure
+    """
+
+    def __init__(self, data: pd.DataFrame) -> None:
+        self.data = data
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on `ax`, or on a new figure."""
+        self.ax_ = self._new_axes() if ax is None else ax
+        self.figure_ = np.ravel(self.ax_)[0].figure
+        self._draw(self.ax_)
+        return self
+
+    def _new_axes(self, n_panels: int = 1) -> Any:
+        try:
+            from matplotlib import pyplot
+        except ImportError as error:
+            raise ImportError("Plots need matplotlib: pip install matplotlib") from error
+        size = (6.4, 4.4) if n_panels == 1 else (4.0 * n_panels, 3.8)
+        return pyplot.subplots(1, n_panels, figsize=size, layout="constrained")[1]
+
+    def _draw(self, ax: Any) -> None:
+        raise NotImplementedError
+
+
+def styled(data: pd.DataFrame, column: str = "series") -> Iterator[tuple[str, pd.DataFrame, str, str]]:
+    """Each series with its rows, colour and marker."""
+    names = list(dict.fromkeys(data[column]))
+    if len(names) > len(COLOURS):
+        raise ValueError(
+            f"{len(names)} curves ({listing(names, 3, '; ')}) are too many. Select at most {len(COLOURS)}."
+        )
+    for name, colour, marker in zip(names, COLOURS, MARKERS, strict=False):
+        yield name, data[data[column] == name], colour, marker
+
+
+def whole_ticks(*axes: Any) -> None:
+    """Years and horizons have no halves."""
+    for axis in axes:
+        axis.get_major_locator().set_params(integer=True, steps=[1, 2, 5, 10])

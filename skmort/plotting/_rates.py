@@ -1,0 +1,157 @@
+"""Rates over age and over time, and forecast errors over the horizon."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from skmort._input.schedule import Schedule, read_schedule
+from skmort._input.target import read_target
+from skmort._messages import check_option, check_whole_number, listing
+from skmort._unwrap import predict_interval
+from skmort.model_selection import Backtest, backtest
+from skmort.plotting._display import Display, styled, whole_ticks
+
+_RATE_AXIS = "Death rate (log scale)"
+_MEASURES = {
+    "log_mse": "Mean squared log error",
+    "bias": "Mean log(forecast / observed)",
+    "deviance": "Mean Poisson deviance",
+    "coverage": "Share of rates inside the interval",
+    "interval_score": "Interval score",
+}
+
+
+def _population_names(schedule: Schedule) -> pd.Series:
+    return pd.Series(np.array([", ".join(name) for name in schedule.names], dtype=object)[schedule.population])
+
+
+def _draw_observed(ax: Any, x: pd.Series, rate: pd.Series, colour: str, marker: str, label: str | None = None) -> None:
+    ax.plot(x[rate > 0], rate[rate > 0], marker, color=colour, markersize=3.5, markerfacecolor="none", label=label)
+    if (rate == 0).any():  # a log scale has no place for them
+        bottom = ax.get_xaxis_transform()
+        ax.plot(x[rate == 0], np.zeros((rate == 0).sum()), marker=6, linestyle="", color=colour, transform=bottom)
+
+
+class GraduationDisplay(Display):
+    """Observed and graduated rates by age on a log scale, with a band. Carets on the axis mark zero rates."""
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any,
+        *,
+        sample_weight: Any = None,
+        level: float | None = 0.95,
+        kind: str = "confidence",
+        ax: Any = None,
+    ) -> Self:
+        """Draw one curve for each population and year in `X`. `level` and `kind` are as in `predict_interval`.
+
+        Age groups are drawn at their middle.
+        """
+        schedule = read_schedule(estimator, X)
+        target = read_target(y, sample_weight, schedule.table.n_rows)
+        series, width = _population_names(schedule), schedule.width
+        if np.ptp(schedule.year) > 0:
+            series = (series + " " + [f"{year:g}" for year in schedule.year]).str.strip()
+        data = pd.DataFrame({"series": series, "age": schedule.age + (np.where(np.isinf(width), 11, width) - 1) / 2})
+        data = data.assign(observed=np.where(target.used, target.rate, np.nan), fitted=estimator.predict(X))
+        if level is not None:
+            exposure = target.exposure if target.has_exposure else None
+            data[["lower", "upper"]] = predict_interval(estimator, X, level, exposure, kind)
+            data.attrs["band"] = f"{level:.0%} {kind} band"
+        return cls(data.sort_values(["series", "age"])).plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        for name, rows, colour, marker in styled(self.data):
+            _draw_observed(ax, rows["age"], rows["observed"], colour, marker, f"{name} observed".strip())
+            ax.plot(rows["age"], rows["fitted"], color=colour, label=f"{name} graduated".strip())
+            if "lower" in rows:
+                ax.fill_between(rows["age"], rows["lower"], rows["upper"], color=colour, alpha=0.2, linewidth=0)
+        ax.set(xlabel="Age", ylabel=_RATE_AXIS, yscale="log")
+        ax.legend(title=self.data.attrs.get("band"), frameon=False)
+
+
+class ForecastDisplay(Display):
+    """Observed rates over the years, and the forecast with a fan of prediction intervals."""
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any,
+        *,
+        ages: Any = None,
+        horizon: int = 20,
+        levels: Sequence[float] = (0.8, 0.95),
+        ax: Any = None,
+    ) -> Self:
+        """Draw each population in `X` at `ages` (by default the one nearest 65), for `horizon` years beyond `X`."""
+        check_whole_number("horizon", horizon, 0)
+        schedule = read_schedule(estimator, X)
+        schedule.require_year("A forecast")
+        target, age = read_target(y, None, schedule.table.n_rows), schedule.age
+        wanted = np.atleast_1d(age[np.abs(age - 65).argmin()] if ages is None else ages)
+        if not np.isin(wanted, age).all():
+            raise ValueError(f"X has no rows at age {listing(np.setdiff1d(wanted, age))}.")
+        series = (_population_names(schedule) + [f", age {value:g}" for value in age]).str.lstrip(", ")
+        known = pd.DataFrame({"series": series, "year": schedule.year, "observed": target.rate})
+        known = known[np.isin(age, wanted) & target.used].sort_values(["series", "year"])
+        latest = known.drop_duplicates("series", keep="last")
+        later = latest.loc[latest.index.repeat(horizon)].assign(observed=np.nan)
+        later["year"] += np.tile(np.arange(1, horizon + 1), len(latest))
+        data = pd.concat([known, later]).sort_values(["series", "year"])
+
+        rows = schedule.copies(data.index.to_numpy(), year=data["year"].to_numpy())
+        data = data.reset_index(drop=True).assign(fitted=estimator.predict(rows))
+        for level in sorted(levels):
+            data[[f"lower {level:.0%}", f"upper {level:.0%}"]] = predict_interval(estimator, rows, level)
+        return cls(data).plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        levels = [name.split()[1] for name in self.data.columns if name.startswith("lower ")]
+        for name, rows, colour, marker in styled(self.data):
+            _draw_observed(ax, rows["year"], rows["observed"], colour, marker)
+            ax.plot(rows["year"], rows["fitted"], color=colour, label=name)
+            for level in levels:
+                ax.fill_between(
+                    rows["year"], rows[f"lower {level}"], rows[f"upper {level}"], color=colour, alpha=0.15, lw=0
+                )
+        ax.set(xlabel="Year", ylabel=_RATE_AXIS, yscale="log")
+        whole_ticks(ax.xaxis)
+        ax.legend(title=f"{' and '.join(levels)} intervals" if levels else None, frameon=False)
+
+
+class BacktestDisplay(Display):
+    """Each model's error against the forecast horizon."""
+
+    @classmethod
+    def from_backtest(cls, result: Backtest, *, measure: str = "log_mse", ax: Any = None) -> Self:
+        """Draw one column of `result.summary("horizon")`."""
+        check_option("measure", measure, _MEASURES)
+        data = result.summary("horizon")[[measure]].reset_index()
+        data.attrs["target"] = {"coverage": result.level, "bias": 0}.get(measure)
+        return cls(data).plot(ax)
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, X: Any, y: Any, *, cv: Any = None, measure: str = "log_mse", ax: Any = None
+    ) -> Self:
+        """Run `backtest` on a model or a dict of them, and draw it."""
+        level = 0.95 if measure in ("coverage", "interval_score") else None
+        return cls.from_backtest(backtest(estimator, X, y, cv, level), measure=measure, ax=ax)
+
+    def _draw(self, ax: Any) -> None:
+        measure = self.data.columns[-1]
+        for name, rows, colour, marker in styled(self.data, "model"):
+            ax.plot(rows["horizon"], rows[measure], marker=marker, markersize=4, color=colour, label=name)
+        if self.data.attrs.get("target") is not None:
+            ax.axhline(self.data.attrs["target"], color="grey", linestyle=":")
+        ax.set(xlabel="Years ahead", ylabel=_MEASURES[measure])
+        whole_ticks(ax.xaxis)
+        ax.legend(frameon=False)

@@ -1,0 +1,190 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from sklearn.compose import make_column_transformer
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.pipeline import make_pipeline
+
+from skmort import (
+    AutoMortalityRegressor,
+    GroupedRegressor,
+    LeeCarterRegressor,
+    ParametricLawRegressor,
+    RandomWalkRegressor,
+    RateRegressor,
+    life_expectancy,
+    life_table,
+)
+from skmort.datasets import load_pakistan
+from skmort.io import read_hmd, to_xy
+from tests.cases import denmark
+
+X, Y = denmark((0, 99), (1990, 2012))
+ONE_X, ONE_Y = denmark((0, 99), (2012, 2012), "male")
+RATE = (ONE_Y.deaths / ONE_Y.exposure).to_numpy()
+ABRIDGED = np.array([0, 1, *range(5, 90, 5)])
+
+
+def test_published_tables_are_reproduced(external):
+    tables = read_hmd(*sorted((external / "hmd").glob("*ltper_1x1.txt"))).groupby(["country", "sex", "year"])
+    assert len(tables) == 2 * (73 + 70)
+    for (_, sex, year), published in tables:
+        table = life_table(published.age, published.mx, sex=sex)
+        assert_allclose(table.ex, published.ex, atol=0.015)
+        assert table.ax[0] == pytest.approx(published.ax.iloc[0], abs=0.0051)
+        if year % 10 == 0:
+            assert_allclose(life_table(published.age, qx=published.qx, sex=sex).ex, published.ex, atol=0.015)
+
+
+def test_published_abridged_tables_are_reproduced(external):
+    folder = external / "files" / "hmd-grc-lifetable-5x5"
+    for (sex, _), published in read_hmd(*folder.iterdir()).groupby(["sex", "year"]):
+        assert_allclose(life_table(published.age, published.mx, sex=sex).ex, published.ex, atol=0.025)
+
+
+def test_a_small_table_by_hand():
+    table = life_table([62, 60, 61], mx=[0.5, 0.1, 0.2], radix=1000)
+    q = [0.1 / 1.05, 0.2 / 1.1, 1]
+    lx = 1000 * np.array([1, 1 - q[0], (1 - q[0]) * (1 - q[1])])
+    lived = [(lx[0] + lx[1]) / 2, (lx[1] + lx[2]) / 2, lx[2] / 0.5]
+    assert list(table.columns) == ["age", "age_width", "mx", "qx", "ax", "lx", "dx", "Lx", "Tx", "ex"]
+    assert_allclose(table[["age_width", "qx", "ax", "lx", "Lx"]].T, [[1, 1, np.inf], q, [0.5, 0.5, 2], lx, lived])
+    assert table.ex[0] == pytest.approx(sum(lived) / 1000)
+
+
+@pytest.mark.parametrize(
+    ("sex", "m0", "a0"),
+    [("male", 0.01, 0.1293355), ("Female", 0.03, 0.1630967), ("m", 0.1, 0.29915), (None, 0.1, 0.30663)],
+)
+def test_andreev_kingkade(sex, m0, a0):
+    assert life_table([0, 1], [m0, 0.02], sex=sex).ax[0] == pytest.approx(a0)
+
+
+@given(st.lists(st.floats(-6, 1.3), min_size=19, max_size=19), st.booleans(), st.integers(0, 17))
+def test_any_rates_give_a_sound_table_that_survives_the_trip_through_qx(log_rates, abridged, zero):
+    age, m = ABRIDGED if abridged else np.arange(90, 109), 10 ** np.array(log_rates)
+    m = np.minimum(m, 0.4) if abridged else m
+    m[zero] = 0
+    table = life_table(age, m)
+    assert np.isfinite(table.drop(columns="age_width")).all(axis=None)
+    assert table.qx.between(0, 1).all()
+    assert ((table.ax > 0) & (table.ax < table.age_width)).all()
+    assert_allclose(table.dx, table.mx * table.Lx, rtol=1e-9)
+    assert_allclose(table.Tx, table.Lx[::-1].cumsum()[::-1], rtol=1e-9)
+    assert_allclose(life_table(age, qx=table.qx).mx[:-1], m[:-1], rtol=1e-6)
+
+
+def test_rates_counts_probabilities_and_groups_agree():
+    table = life_table(ONE_X.age, RATE, sex="male")
+    pd.testing.assert_frame_equal(
+        life_table(ONE_X.age, deaths=ONE_Y.deaths, exposure=ONE_Y.exposure, sex="male"), table
+    )
+    assert life_table(ONE_X.age, qx=table.qx, sex="male").ex[0] == pytest.approx(table.ex[0], abs=0.003)
+    deaths, lived = (np.add.reduceat(table[name].to_numpy(), ABRIDGED) for name in ("dx", "Lx"))
+    assert_allclose(life_table(ABRIDGED, deaths / lived, sex="male").ex, table.ex[ABRIDGED], atol=0.02)
+
+
+def test_empty_oldest_ages_are_merged_and_extreme_rates_are_sound():
+    with pytest.warns(UserWarning, match=r"open group 106\+"):
+        table = life_table([105, 106, 107, 108], deaths=[4, 2, 1, 0], exposure=[8, 3, 0, 0])
+    assert_allclose(table.mx, [0.5, 1])
+    assert_allclose(life_table(range(100, 110), np.full(10, 900.0)).ex, 1 / 900)
+    assert_allclose(life_table([100, 101, 102], qx=[0.5, 1, 1]).lx, [1e5, 5e4, 0])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"mx": RATE * 1000}, "per 1,000"),
+        ({"qx": RATE * 1000}, "qx is above 1"),
+        ({"mx": RATE, "qx": RATE}, "Give one of"),
+        ({"mx": np.append(RATE[:-1], 0)}, "live for ever"),
+        ({"mx": np.append(RATE[:-1], np.nan)}, "mx has NaN in row 99"),
+        ({"mx": RATE, "sex": "mael"}, "Did you mean 'male'"),
+        ({"mx": RATE, "age": ONE_X.age // 2}, "is repeated"),
+        ({"deaths": ONE_Y.deaths, "exposure": ONE_Y.exposure * (ONE_X.age != 7)}, "Age 7 has no exposure"),
+    ],
+)
+def test_bad_tables_are_named(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        life_table(**{"age": ONE_X.age, **arguments})
+
+
+def test_period_and_cohort_expectancy_are_those_of_the_predicted_tables():
+    model = LeeCarterRegressor().fit(X, Y)
+    asked = pd.DataFrame({"year": [2030, 2020], "sex": ["male", "female"], "age": 65})
+    ages = np.arange(65, 100)
+    for kind, years in (("period", 2030), ("cohort", 2030 + ages - 65)):
+        result = life_expectancy(model, asked, kind=kind, closing="constant")
+        assert result[["sex", "year", "age"]].to_numpy().tolist() == [["female", 2020, 65], ["male", 2030, 65]]
+        rates = model.predict(pd.DataFrame({"sex": "male", "age": ages, "year": years}))
+        assert result.life_expectancy[1] == pytest.approx(life_table(ages, rates).ex[0])
+    both = life_expectancy(model, X[X.year == 2012], age=[0, 65], closing="constant")
+    assert both.life_expectancy[2] == pytest.approx(life_table(ONE_X.age, model.predict(ONE_X), sex="male").ex[0])
+
+
+@pytest.mark.parametrize("kind", ["period", "cohort"])
+def test_closing_recovers_a_logistic_surface_from_short_or_grouped_ages(kind):
+    grid = pd.MultiIndex.from_product([range(50, 111), range(2000, 2006)], names=["age", "year"]).to_frame(index=False)
+    rate = 1 / (1 + np.exp(11.5 - 0.11 * grid.age))
+    grouped = [life_table(range(a, a + 6), rate[grid.year == 2000][a - 50 : a - 44])[:5] for a in range(50, 90, 5)]
+    groups = grid[(grid.age % 5 == 0) & (grid.age < 90)].assign(age_width=5)
+    cases = [(grid, rate), (grid[grid.age <= 80], rate[grid.age <= 80])]
+    cases.append((groups, np.repeat([table.dx.sum() / table.Lx.sum() for table in grouped], 6)))
+    whole, short, coarse = (life_expectancy(RandomWalkRegressor().fit(*case), case[0][:1], kind=kind) for case in cases)
+    assert short.life_expectancy[0] == pytest.approx(whole.life_expectancy[0], abs=1e-3)
+    assert coarse.life_expectancy[0] == pytest.approx(whole.life_expectancy[0], abs=0.03)
+
+
+def test_any_kind_of_model_gives_about_the_observed_expectancy():
+    observed = life_table(ONE_X.age, RATE, sex="male").ex[0]
+    latest = X.year == 2012
+    columns = make_column_transformer(("passthrough", ["year", "sex", "age"]))
+    models = [
+        make_pipeline(columns, LeeCarterRegressor(age=2, year=0)).fit(X, Y),
+        GroupedRegressor(ParametricLawRegressor("siler"), by=["sex", "year"]).fit(X[latest], Y[latest]),
+        RateRegressor(HistGradientBoostingRegressor(loss="poisson", min_samples_leaf=2)).fit(X, Y),
+    ]
+    for model in models:
+        assert life_expectancy(model, X[latest]).life_expectancy[1] == pytest.approx(observed, abs=0.5)
+    on_q = ParametricLawRegressor("siler", rate="q").fit(
+        ONE_X, ONE_Y.assign(exposure=ONE_Y.exposure + ONE_Y.deaths / 2)
+    )
+    assert life_expectancy(on_q, ONE_X).life_expectancy[0] == pytest.approx(observed, abs=0.1)
+    groups, rates = load_pakistan("rural", return_X_y=True)
+    graduated = life_expectancy(ParametricLawRegressor("heligman_pollard").fit(groups, rates), groups)
+    assert graduated.life_expectancy[0] == pytest.approx(life_table(groups.age, rates).ex[0], abs=0.3)
+
+
+def test_intervals_widen_and_repeat():
+    model, asked = AutoMortalityRegressor().fit(X, Y), pd.DataFrame({"sex": "male", "age": 65, "year": [2015, 2040]})
+    result = life_expectancy(model, asked, level=0.9, random_state=0)
+    assert result.life_expectancy.between(result.lower, result.upper).all()
+    assert 0.2 < np.ptp(result.loc[0, ["lower", "upper"]]) < np.ptp(result.loc[1, ["lower", "upper"]]) / 3
+    pd.testing.assert_frame_equal(life_expectancy(model, asked, level=0.9, random_state=0), result)
+
+
+def test_what_cannot_be_computed_is_refused():
+    law = ParametricLawRegressor().fit(ONE_X[["age"]][50:], ONE_Y[50:])
+    with pytest.raises(ValueError, match="needs a year"):
+        life_expectancy(law, ONE_X[["age"]], kind="cohort")
+    with pytest.raises(ValueError, match="simulates no paths"):
+        life_expectancy(law, ONE_X[["age"]], level=0.9)
+    with pytest.raises(ValueError, match="do not join up after age 39"):
+        life_expectancy(RandomWalkRegressor().fit(X[X.age != 40], Y[X.age != 40]), X[:1])
+    derived = X.assign(cohort=X.year - X.age)
+    with pytest.raises(ValueError, match="Column cohort of X varies"):
+        life_expectancy(RateRegressor(HistGradientBoostingRegressor(max_iter=2)).fit(derived, Y), derived)
+    with pytest.warns(UserWarning, match="rates end at age 60"):
+        life_expectancy(RandomWalkRegressor().fit(X[X.age < 60], Y[X.age < 60]), X[:1])
+
+
+def test_from_a_download_to_life_expectancy(external):
+    frame = read_hmd(external / "files" / "hmd-aut-1x1").query("year >= 1990")
+    features, counts = to_xy(frame)
+    result = life_expectancy(AutoMortalityRegressor().fit(features, counts), features.query("year == 2019"))
+    published = read_hmd(*(external / "hmd").glob("AUT*")).query("year == 2019 and age == 0").sort_values("sex")
+    assert_allclose(result.life_expectancy, published.ex, atol=0.1)

@@ -1,0 +1,103 @@
+import subprocess
+import sys
+
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+from sklearn.pipeline import make_pipeline
+
+from skmort import (
+    BetaBinomialRegressor,
+    GEEMortalityRegressor,
+    GroupedRegressor,
+    LeeCarterRegressor,
+    ParametricLawRegressor,
+    RandomWalkRegressor,
+    plotting,
+)
+from skmort.datasets import make_mortality
+from skmort.model_selection import YearSplit, backtest
+from tests.cases import denmark
+
+matplotlib.use("Agg")
+X, Y = denmark((50, 89))
+MALE = X.sex == "male"
+
+
+@pytest.fixture(autouse=True)
+def labelled_axes():
+    yield
+    for number in pyplot.get_fignums():
+        figure = pyplot.figure(number)
+        figure.canvas.draw()
+        assert all(ax.get_ylabel() and (ax.get_xlabel() or ax.get_label() == "<colorbar>") for ax in figure.axes)
+    pyplot.close("all")
+
+
+def test_importing_skmort_loads_no_optional_or_slow_package():
+    code = "import sys, skmort; print({'matplotlib', 'statsmodels', 'openpyxl'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_graduation():
+    X, y = denmark((0, 95), (2008, 2008))
+    model, ax = GroupedRegressor(ParametricLawRegressor("siler")).fit(X, y), pyplot.subplots()[1]
+    display = plotting.GraduationDisplay.from_estimator(model, X, y, ax=ax)
+    lines = {line.get_label(): line.get_ydata() for line in ax.lines}
+    assert display.ax_ is ax
+    assert (ax.get_yscale(), len(ax.collections)) == ("log", 2)
+    assert_allclose(lines["male graduated"], model.predict(X[X.sex == "male"]))
+    assert len(lines["female observed"]) == (y.deaths[X.sex == "female"] > 0).sum()
+    with pytest.raises(ValueError, match="78 curves"):
+        plotting.GraduationDisplay.from_estimator(model, *denmark((60, 61)), ax=ax)
+
+
+def test_forecast_fan():
+    model = make_pipeline(LeeCarterRegressor()).fit(X, Y)
+    display = plotting.ForecastDisplay.from_estimator(model, X, Y, ages=[60, 80], horizon=10)
+    last = display.data.query("series == 'male, age 80'").iloc[-1]
+    cell = X[-1:].assign(age=80, year=2022)
+    assert_allclose(
+        last[["year", "fitted", "upper 80%"]].astype(float),
+        [2022, *model.predict(cell), model[-1].predict_interval(cell, 0.8)[0, 1]],
+    )
+    assert len(display.ax_.collections) == 8
+
+
+def test_residuals_and_their_heat_map():
+    model = LeeCarterRegressor().fit(X[MALE], Y[MALE])
+    panels = plotting.ResidualDisplay.from_estimator(model, X[MALE], Y[MALE]).ax_
+    assert [ax.get_xlabel() for ax in panels] == ["Age", "Fitted rate", "Normal quantile"]
+    assert (panels[0].lines[0].get_ydata() ** 2).sum() == pytest.approx(model.deviance_)
+    drawn = plotting.ResidualHeatmapDisplay.from_estimator(model, X[MALE], Y[MALE]).ax_.collections[0].get_array()
+    assert drawn.shape == (40, 39)
+    assert (drawn**2).sum() == pytest.approx(model.deviance_)
+    with pytest.raises(ValueError, match="Select the rows of one"):
+        plotting.ResidualHeatmapDisplay.from_estimator(model, X, Y)
+
+
+def test_backtest():
+    models, cv = {"walk": RandomWalkRegressor(), "Lee-Carter": LeeCarterRegressor()}, YearSplit(2, 4)
+    lines = plotting.BacktestDisplay.from_estimator(models, X, Y, cv=cv, measure="coverage").ax_.lines
+    assert_allclose(lines[1].get_ydata(), backtest(models, X, Y, cv).summary("horizon").coverage["walk"])
+    assert list(lines[2].get_ydata()) == [0.95, 0.95]
+
+
+def test_funnel():
+    random = np.random.default_rng(0)
+    lives = random.integers(200, 20_000, 400)
+    y, nothing = np.column_stack([random.binomial(lives, random.beta(30, 2970, 400)), lives]), np.empty((400, 0))
+    model = BetaBinomialRegressor().fit(nothing, y)
+    data = plotting.FunnelDisplay.from_estimator(model, nothing, y).data
+    assert data.ratio.between(data.lower, data.upper).mean() == pytest.approx(0.95, abs=0.03)
+    assert data.ratio.between(data.binomial_lower, data.binomial_upper).mean() < 0.8
+    assert plotting.ResidualDisplay.from_estimator(model, nothing, y).ax_[0].get_ylabel() == "Pearson residual"
+
+
+def test_working_correlation():
+    model = GEEMortalityRegressor("ar1").fit(*make_mortality(2, range(60, 70), random_state=0))
+    assert_allclose(
+        plotting.CorrelationDisplay.from_estimator(model).ax_.collections[0].get_array(), model.working_correlation_
+    )
