@@ -1,0 +1,102 @@
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+import sklearn
+from numpy.testing import assert_allclose
+from sklearn.compose import make_column_transformer
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.linear_model import LinearRegression, PoissonRegressor
+from sklearn.model_selection import GridSearchCV
+from sklearn.neighbors import KNeighborsRegressor
+from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.preprocessing import OneHotEncoder
+
+from skmort import (
+    BetaBinomialRegressor,
+    GEEMortalityRegressor,
+    GroupedRegressor,
+    LeeCarterRegressor,
+    ParametricLawRegressor,
+    RateRegressor,
+)
+from skmort.laws import compare_laws
+from skmort.model_selection import YearSplit, backtest
+from tests.cases import denmark
+
+X, Y = denmark((50, 80), (2001, 2012))
+
+
+def test_each_group_gets_its_own_fit():
+    model = GroupedRegressor(ParametricLawRegressor("makeham"), by=["sex", "year"], n_jobs=2).fit(X, Y)
+    rows = (X.sex == "male") & (X.year == 2005)
+    own = ParametricLawRegressor("makeham").fit(X[rows], Y[rows])
+    assert model.params_.shape == (24, 3)
+    assert_allclose(model.params_.loc["male", 2005], own.params_)
+    assert_allclose(model.estimators_["male", 2005].params_se_, own.params_se_)
+    assert_allclose(
+        model.predict_interval(X, exposure=Y.exposure)[rows], own.predict_interval(X[rows], exposure=Y.exposure[rows])
+    )
+    with pytest.raises(ValueError, match=r"group female/2013.*not seen"):
+        model.predict(X.assign(year=X.year + 1))
+
+
+def test_grouped_regressions_list_their_coefficients():
+    model = GroupedRegressor(BetaBinomialRegressor(), by="sex").fit(X, Y)
+    assert list(model.params_.columns) == ["intercept", "age", "year", "theta"]
+    assert_allclose(model.params_.loc["male", ["age", "year"]], model.estimators_["male"].coef_)
+
+
+def test_errors_and_warnings_name_the_group_even_from_workers():
+    model = GroupedRegressor(ParametricLawRegressor(), by="sex", n_jobs=2)
+    with pytest.warns(UserWarning, match="In sex=female: A zero rate"):
+        model.fit(X, (Y.deaths / Y.exposure).where(X.index != 3, 0))
+    short = (X.sex == "female") | (X.age == 50)
+    with pytest.raises(ValueError, match=r"group sex=male.*more parameters than rows"):
+        model.fit(X[short], Y[short])
+
+
+@pytest.mark.parametrize("routing", [False, True])
+def test_the_exposure_reaches_a_wrapped_pipeline(routing):
+    inner = make_pipeline(make_column_transformer((OneHotEncoder(), ["sex"])), PoissonRegressor(alpha=0, tol=1e-10))
+    with sklearn.config_context(enable_metadata_routing=routing):
+        model = RateRegressor(inner).fit(X, Y)
+    totals = Y.groupby(X.sex).transform("sum")
+    assert_allclose(model.predict(X), totals.deaths / totals.exposure, rtol=1e-5)
+
+
+def test_boosting_competes_in_the_same_search():
+    rivals = [GEEMortalityRegressor(degree=1), RateRegressor(HistGradientBoostingRegressor(loss="poisson"))]
+    search = GridSearchCV(Pipeline([("model", rivals[0])]), {"model": rivals}, cv=YearSplit(2, 1)).fit(X, Y)
+    assert search.cv_results_["mean_test_score"].min() > 0.95
+
+
+def test_unsuitable_regressors_are_flagged():
+    with pytest.warns(UserWarning, match="rates of zero or less"):
+        assert RateRegressor(LinearRegression()).fit(X, Y).predict(X).min() > 0
+    with pytest.warns(UserWarning, match="takes no sample_weight"):
+        RateRegressor(KNeighborsRegressor()).fit(X, Y)
+
+
+def test_a_dask_cluster_gives_the_serial_results():
+    from distributed import Client, LocalCluster
+
+    def run(n_jobs):
+        year, cv = X.year == 2012, YearSplit(2, 2)
+        search = GridSearchCV(GEEMortalityRegressor(), {"corstr": ["ar1", "exchangeable"]}, cv=cv, n_jobs=n_jobs)
+        return [
+            GroupedRegressor(ParametricLawRegressor(), ["sex", "year"], n_jobs).fit(X, Y).params_,
+            compare_laws(X[year], Y[year], ["gompertz", "makeham"], n_jobs=n_jobs),
+            backtest([LeeCarterRegressor(), GEEMortalityRegressor()], X, Y, cv, n_jobs=n_jobs).forecasts,
+            pd.DataFrame(search.fit(X, Y).cv_results_).filter(like="test_score"),
+        ]
+
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=2, host="127.0.0.1", dashboard_address=None) as cluster,
+        Client(cluster) as client,
+        joblib.parallel_config(backend="dask"),
+    ):
+        distributed = run(-1)
+        assert np.sum(list(client.run(lambda dask_worker: dask_worker.state.executed_count).values())) >= 4
+    for remote, serial in zip(distributed, run(None), strict=True):
+        pd.testing.assert_frame_equal(remote, serial, rtol=1e-7)
