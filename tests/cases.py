@@ -1,6 +1,7 @@
 """The data behind the reference values, for the tests and the benchmark."""
 
 import json
+import os
 from functools import cache
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from skmort import AgePeriodCohortRegressor, LeeCarterRegressor
 from skmort.datasets import load_denmark, load_qatar
 
 REFERENCE = Path(__file__).parent / "reference"
+# Other people's files, which may not be shipped with the project.
+EXTERNAL = Path(os.environ.get("SKMORT_EXTERNAL_DATA", Path(__file__).parents[2] / "shared" / "data"))
 COUNTS = ["deaths", "exposure"]
 
 

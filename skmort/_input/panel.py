@@ -114,10 +114,17 @@ def population_index(panel: Panel, values: Any, name: str) -> pd.Index:
     values = whole_if_possible(values)
     if not panel.label_names:
         return pd.Index(values, name=name)
-    labels = [np.repeat(column, len(values)) for column in zip(*panel.populations, strict=True)]
-    return pd.MultiIndex.from_arrays(
-        [*labels, np.tile(values, len(panel.populations))], names=[*panel.label_names, name]
+    codes, levels = zip(
+        *(np.unique(column, return_inverse=True)[::-1] for column in zip(*panel.populations, strict=True)), strict=True
     )
+    codes = (*(np.repeat(own, len(values)) for own in codes), np.tile(np.arange(len(values)), len(panel.populations)))
+    return pd.MultiIndex([*levels, values], codes, names=[*panel.label_names, name], verify_integrity=False)
+
+
+def without_gaps(labelled: Any) -> Any:
+    """Drop the rows that a population has no value for. `dropna` would take as long as a small fit."""
+    known = ~np.isnan(labelled.to_numpy()).reshape(len(labelled), -1).any(axis=1)
+    return labelled if known.all() else labelled[known]
 
 
 def age_groups(ages: Floats, widths: Floats) -> pd.Series:

@@ -44,7 +44,9 @@ class BinomialRegressor(MortalityRegressor):
         self._state = {"columns": table.remember(positions), "names": names, "link": self.link, "odds": False}
         check_lives(target)
         check_units(target)
-        features, target = self._features(table)[target.used], target.take(target.used)
+        features = self._features(table)
+        if not target.used.all():
+            features, target = features[target.used], target.take(target.used)
         if (target.deaths == target.exposure).all():
             raise ValueError("In every row of y everybody dies, so the probability of dying cannot be modelled.")
         if len(features) <= features.shape[1] and not np.isin(features, (0, 1)).all():
@@ -85,7 +87,7 @@ class BinomialRegressor(MortalityRegressor):
 
         expected = data.n * np.where(data.deaths == 0, mean.value, np.where(data.deaths == data.n, mean.rest, np.inf))
         certain = expected < 1e-3 * min(1.0, data.deaths.sum())
-        culprits = separating_features(design, to_raw, features.std(axis=0), certain)
+        culprits = separating_features(design, to_raw, features, certain)
         if culprits is not None:
             advice = (
                 f"The data show separation: feature {listing(np.array(names)[culprits])} singles out rows in which "

@@ -45,7 +45,7 @@ def orthonormal_design(features: Floats, weight: Floats, names: list[str]) -> tu
     whiten = np.zeros((n_features, len(kept)))
     whiten[kept] = np.linalg.inv(factor[: len(kept), : len(kept)]).T / spread[kept, None]
     design = np.ones((len(features), len(kept) + 1), order="F")
-    design[:, 1:] = centred @ whiten
+    np.matmul(whiten.T, centred.T, out=design.T[1:])  # in place: on long data these are the largest arrays
     to_raw = np.zeros((n_features + 1, len(kept) + 1))
     to_raw[0], to_raw[1:, 1:] = [1, *(-centre @ whiten)], whiten
     for block in redundant:
@@ -66,7 +66,7 @@ def _require_one_hot(block: Floats, names: list[str]) -> None:
     )
 
 
-def separating_features(design: Floats, to_raw: Floats, spread: Floats, certain: Bools) -> Bools | None:
+def separating_features(design: Floats, to_raw: Floats, features: Floats, certain: Bools) -> Bools | None:
     """Which features drive the `certain` rows' rates to 0 or 1 while leaving the other rows alone, if any do."""
     if not certain.any():
         return None
@@ -75,5 +75,5 @@ def separating_features(design: Floats, to_raw: Floats, spread: Floats, certain:
     free = values < _COLLINEAR
     if not free.any():
         return None
-    movement = np.linalg.norm(to_raw[1:] @ vectors[:, free], axis=1) * spread
+    movement = np.linalg.norm(to_raw[1:] @ vectors[:, free], axis=1) * features.std(axis=0)
     return movement >= 0.6 * movement.max(initial=0)

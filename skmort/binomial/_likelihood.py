@@ -46,7 +46,10 @@ def _remainder(x: Floats, order: int = 0) -> Floats:
     inverse = 1 / x
     square = inverse * inverse
     c = _SERIES[order]
-    result = (c[0] + square * (c[1] + square * (c[2] + square * (c[3] + square * c[4])))) * inverse ** (order + 1)
+    result = (c[0] + square * (c[1] + square * (c[2] + square * (c[3] + square * c[4])))) * (
+        square if order else inverse
+    )
+    result = result * inverse if order == 2 else result
     small = x < _SERIES_FROM
     if small.any():
         result[small] = _EXACT[order](x[small])

@@ -8,6 +8,7 @@ from scipy import optimize, special
 
 from skmort._typing import Floats
 from skmort.binomial._likelihood import Family
+from skmort.binomial._moments import squared_pearson
 from skmort.binomial._newton import (
     Counts,
     Estimate,
@@ -53,28 +54,37 @@ class Likelihood:
         data = self.data
         score = self.family.scores(data.deaths, data.n, data.mean(at_limit), 0.0).dispersion
         guess = 2 * data.total(score) / data.total(sizes**2)
-        starts = [(at_limit, min(guess, 1.0))] if guess > 0 else []
-        if sizes.max() > _UNEQUAL_SIZES * sizes.min():
-            # A few large rows can pin a local maximum at or near 0 while the many small ones want another.
+        best, height, converged = np.append(at_limit, -np.inf), self.at(at_limit, 0.0), True
+        if guess > 0:
+            best, height, converged = self._climb(at_limit, min(guess, 1.0))
+        if self._may_have_another_maximum(best, sizes):
             evened = self.fit_fixed(at_limit, 1 / max(float(np.median(sizes)), 1)).coef
             grid = np.geomspace(0.3 / max(sizes.max(), 1), 3, 2 + int(np.log(max(sizes.max(), 1)) / 1.5))
-            starts.append((evened, max(grid, key=lambda dispersion: self.at(evened, dispersion))))
-
-        best, height = None, self.at(at_limit, 0.0) + (1e-9 if guess <= 0 else -np.inf)
-        for coef, dispersion in starts:
-            point, converged = maximise(self._value, self._derivatives, data, np.append(coef, np.log(dispersion)))
-            reached = total_value(self._value, data, point)
-            if reached > height:
-                best, height = (point, converged), reached + 1e-9
-        if best is None:
+            other = self._climb(evened, max(grid, key=lambda dispersion: self.at(evened, dispersion)))
+            best, height, converged = other if other[1] > height + 1e-9 else (best, height, converged)
+        if best[-1] == -np.inf:
             return self.fit_fixed(at_limit, 0.0)
 
-        point, converged = best
-        dispersion = min(float(np.exp(point[-1])), _HIGHEST_DISPERSION)
-        information = total_derivatives(lambda part, at: self._derivatives(part, at, central=True), data, point)[1]
+        dispersion = min(float(np.exp(best[-1])), _HIGHEST_DISPERSION)
+        information = total_derivatives(lambda part, at: self._derivatives(part, at, central=True), data, best)[1]
         units = np.append(np.ones(len(at_limit)), dispersion)
         covariance = positive_inverse(information) * np.outer(units, units)
-        return Estimate(point[:-1], covariance, dispersion, converged and dispersion < _HIGHEST_DISPERSION)
+        return Estimate(best[:-1], covariance, dispersion, converged and dispersion < _HIGHEST_DISPERSION)
+
+    def _climb(self, coef: Floats, dispersion: float) -> tuple[Floats, float, bool]:
+        point, converged = maximise(self._value, self._derivatives, self.data, np.append(coef, np.log(dispersion)))
+        return point, total_value(self._value, self.data, point), converged
+
+    def _may_have_another_maximum(self, point: Floats, sizes: Floats) -> bool:
+        """A few large rows can pin a maximum at or near 0 while the many small ones want another.
+
+        Among many rows that shows in Pearson's chi-square, which counts them all alike. Among few, it is cheap to look.
+        """
+        data = self.data
+        if sizes.max() <= _UNEQUAL_SIZES * sizes.min():
+            return False
+        squares = squared_pearson(data.deaths, data.n, data.mean(point[:-1])) / (1 + np.exp(point[-1]) * sizes)
+        return len(sizes) < 500 or data.total(squares - 1) > 2 * np.sqrt(2 * data.weight.sum())
 
     def profile_interval(self, coef: Floats, dispersion: float, level: float) -> tuple[float, float]:
         """The dispersions that a likelihood-ratio test at 1 - level would not reject."""

@@ -9,7 +9,15 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from skmort._base import MortalityRegressor
-from skmort._input.panel import Cells, age_groups, build_panel, find_panel_columns, locate, population_index
+from skmort._input.panel import (
+    Cells,
+    age_groups,
+    build_panel,
+    find_panel_columns,
+    locate,
+    population_index,
+    without_gaps,
+)
 from skmort._input.roles import read_ages
 from skmort._input.table import Table, as_table
 from skmort._input.target import Target, check_units
@@ -206,7 +214,7 @@ class PanelRegressor(MortalityRegressor):
 
 def by_age(panel: Panel, values: Floats, name: str) -> pd.Series:
     """Label an array of (population, age)."""
-    return pd.Series(values.ravel(), population_index(panel, panel.ages, "age"), name=name).dropna()
+    return without_gaps(pd.Series(values.ravel(), population_index(panel, panel.ages, "age"), name=name))
 
 
 def require_years(panel: Panel, n_years: Any, needed: int, model: str) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skmort._base import public
-from skmort._input.panel import population_index
+from skmort._input.panel import population_index, without_gaps
 from skmort._input.target import Target
 from skmort._messages import listing
 from skmort._panel import Panel
@@ -60,17 +60,16 @@ class FamilyRegressor(PanelRegressor):
         fits, spec = fit["populations"], self._specification()
         if spec.age_effect:
             self.age_effect_ = age_series(panel, fits, "age_effect", "age_effect")
-        indices = period_frame(panel, fits)
         if spec.responses is None:
             self.age_response_ = age_series(panel, fits, "responses", "age_response")
-        self.period_index_ = indices["level"].rename("period_index") if indices.shape[1] == 1 else indices
+        self.period_index_ = period_indices(panel, fits)
         if spec.cohort:
             cohorts = np.unique(np.concatenate([own["cohorts"] for own in fits]))
             effects = np.full((len(fits), len(cohorts)), np.nan)
             for row, own in zip(effects, fits, strict=True):
                 row[np.isin(cohorts, own["cohorts"])] = own["cohort_effect"]
             index = population_index(panel, cohorts, "cohort")
-            self.cohort_effect_ = pd.Series(effects.ravel(), index, name="cohort_effect").dropna()
+            self.cohort_effect_ = without_gaps(pd.Series(effects.ravel(), index, name="cohort_effect"))
         self.n_params_ = sum(own["n_params"] for own in fits)
         self._record_deviance(panel)
         failed = [panel.describe(i) for i, own in enumerate(fits) if not own["converged"]]
@@ -89,12 +88,14 @@ def age_series(panel: Panel, fits: list[State], key: str, name: str) -> pd.Serie
     return by_age(panel, np.array([at_all_ages(own, own[key].ravel()) for own in fits]), name)
 
 
-def period_frame(panel: Panel, fits: list[State]) -> pd.DataFrame:
+def period_indices(panel: Panel, fits: list[State]) -> pd.Series | pd.DataFrame:
     values = np.full((len(fits), len(panel.years), len(fits[0]["indices"])), np.nan)
     for block, own in zip(values, fits, strict=True):
         block[own["years"]] = own["indices"].T
     index = population_index(panel, panel.years, "year")
-    return pd.DataFrame(values.reshape(len(index), -1), index, _INDEX_NAMES[: values.shape[2]]).dropna()
+    if values.shape[2] == 1:
+        return without_gaps(pd.Series(values.ravel(), index, name="period_index"))
+    return without_gaps(pd.DataFrame(values.reshape(len(index), -1), index, _INDEX_NAMES[: values.shape[2]]))
 
 
 @public

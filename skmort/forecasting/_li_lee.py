@@ -12,7 +12,7 @@ from skmort._panel import Panel
 from skmort._summary import Summary
 from skmort._typing import Floats, State
 from skmort.forecasting._base import PanelRegressor
-from skmort.forecasting._classical import age_series, period_frame
+from skmort.forecasting._classical import age_series, period_indices
 from skmort.forecasting._family import LEE_CARTER, at_all_ages, fit_population
 from skmort.forecasting._index import revert, walk
 from skmort.forecasting._surface import grid_of
@@ -123,7 +123,7 @@ class LiLeeRegressor(PanelRegressor):
         self.common_index_ = pd.Series(common["indices"][0], years, name="common_index", copy=True)
         self.age_effect_ = age_series(panel, fits, "age_effect", "age_effect")
         self.age_response_ = age_series(panel, fits, "responses", "age_response")
-        self.period_index_ = period_frame(panel, fits)["level"].rename("period_index")
+        self.period_index_ = period_indices(panel, fits)
         self.n_params_ = sum(own["n_params"] for own in fits) + common["n_params"] - len(ages)
         self._record_deviance(panel)
         converged = all(part["converged"] for part in (common, *fits))

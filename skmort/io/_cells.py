@@ -38,7 +38,7 @@ class Cells:
 
     def spread(self, values: Sequence[Any], dtype: Any = float) -> NDArray[Any]:
         """Expand one value for each distinct cell to one for each row."""
-        return np.asarray(values, dtype=dtype)[self.codes]
+        return np.asarray(values, dtype=dtype).take(self.codes)
 
     def spread_text(self, texts: Sequence[str | None]) -> Any:
         """Like ``spread``, giving the default text type of pandas with empty text as missing."""

@@ -1,6 +1,8 @@
 """Turn a table's label columns into country, sex, year, age and the widths of their groups."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -124,24 +126,28 @@ def _width(text: str) -> float | None:
     return width if width > 0 else None
 
 
+def _key(table: RawTable, position: int) -> dict[str, Any]:
+    role = table.headers[position].role
+    if role == "age":
+        return _ages(table, position)
+    if role in ("year", "cohort"):
+        return _years(table, position, role)
+    if role in ("country", "sex"):
+        cells = table.cells(position)
+        labels = [parse_sex(text) if role == "sex" else text for text in cells.texts]
+        _refuse(table, position, [not label for label in labels], "a known label for a sex", "male")
+        return {role: cells.spread_text(labels)}
+    if role in ("age_width", "year_width", "cohort_width"):
+        cells = table.cells(position)
+        widths = [_width(text) for text in cells.texts]
+        _refuse(table, position, [width is None for width in widths], "the width of a group", "inf")
+        whole = role != "age_width" and all(width and width.is_integer() for width in widths)
+        return {role: cells.spread(widths, np.int64 if whole else float)}
+    return {}
+
+
 def read_keys(table: RawTable) -> dict[str, Any]:
     """Return the label columns of ``table`` under their tidy names."""
-    keys: dict[str, Any] = {}
-    for position, header in enumerate(table.headers):
-        role = header.role
-        if role == "age":
-            keys |= _ages(table, position)
-        elif role in ("year", "cohort"):
-            keys |= _years(table, position, role)
-        elif role in ("country", "sex"):
-            cells = table.cells(position)
-            labels = [parse_sex(text) if role == "sex" else text for text in cells.texts]
-            _refuse(table, position, [not label for label in labels], "a known label for a sex", "male")
-            keys[role] = cells.spread_text(labels)
-        elif role in ("age_width", "year_width", "cohort_width"):
-            cells = table.cells(position)
-            widths = [_width(text) for text in cells.texts]
-            _refuse(table, position, [width is None for width in widths], "the width of a group", "inf")
-            whole = role != "age_width" and all(width and width.is_integer() for width in widths)
-            keys[role] = cells.spread(widths, np.int64 if whole else float)
-    return keys
+    with ThreadPoolExecutor(4) as pool:  # on long files the time goes into array copies, which release the GIL
+        found = pool.map(partial(_key, table), range(len(table.headers)))
+        return {name: column for columns in found for name, column in columns.items()}
