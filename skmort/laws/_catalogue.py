@@ -4,12 +4,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
-import pandas as pd
 from numpy import exp
 
+import skmort.laws._formulas as formulas
+import skmort.laws._starts as starts
 from skmort._typing import Floats
-from skmort.laws import _formulas as formulas
-from skmort.laws import _starts as starts
 from skmort.laws._parameters import Parameter, level, linear, optional
 from skmort.laws._starts import Sketch, Starts
 
@@ -272,16 +271,3 @@ LAWS: dict[str, Entry] = {
         {"kannisto": lambda a, b: (a, b, 0)},
     ),
 }
-
-
-def available_laws() -> pd.DataFrame:
-    """The built-in laws.
-
-    Returns
-    -------
-    DataFrame indexed by name
-        `formula` (x is the age, mu the hazard, q the probability of dying), `parameters` in the order of `params_`,
-        and the `ages` that the law suits.
-    """
-    rows = {name: (law.formula, tuple(law.parameters), law.ages) for name, law in LAWS.items()}
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["formula", "parameters", "ages"]).rename_axis("law")

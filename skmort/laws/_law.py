@@ -1,10 +1,11 @@
-"""A user's own law."""
+"""Laws as users meet them: the list of built-in ones, and their own."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from skmort._messages import check_option
 from skmort._typing import Floats
@@ -13,6 +14,19 @@ from skmort.laws._parameters import level, linear, with_bounds
 from skmort.laws._starts import Sketch, Starts
 
 _EXTRA_STARTS = 15
+
+
+def available_laws() -> pd.DataFrame:
+    """The built-in laws.
+
+    Returns
+    -------
+    DataFrame indexed by name
+        `formula` (x is the age, mu the hazard, q the probability of dying), `parameters` in the order of `params_`,
+        and the `ages` that the law suits.
+    """
+    rows = {name: (law.formula, tuple(law.parameters), law.ages) for name, law in LAWS.items()}
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["formula", "parameters", "ages"]).rename_axis("law")
 
 
 @dataclass(frozen=True)

@@ -49,5 +49,5 @@ def test_workbook_limits(workbook, monkeypatch, module, name, limit):
 def test_a_workbook_without_openpyxl(workbook, monkeypatch):
     path = workbook(Data=[["age", "deaths"], [0, 1]])
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(ImportError, match=r"skmort\[excel\]"):
+    with pytest.raises(ImportError, match=r"pip install openpyxl"):
         read_table(path)

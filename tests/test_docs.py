@@ -1,0 +1,47 @@
+"""The code in the README, the docs and the examples runs, without warnings. Blocks fenced as `py` need outside data."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib
+import pytest
+from matplotlib import pyplot
+
+matplotlib.use("Agg")
+ROOT = Path(__file__).parents[1]
+PAGES = {
+    page.name: blocks
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if (blocks := re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M))
+}
+
+
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_page(page, capsys):
+    exec(compile("\n".join(PAGES[page]), page, "exec"), {"__name__": "__main__"})
+    assert capsys.readouterr().out or pyplot.get_fignums()
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("quickstart", "26% of the variance"), ("qatar", "1.05"), ("pakistan", " 85 "), ("denmark", "Lee-Carter")],
+)
+def test_example(name, expected, capsys):
+    runpy.run_path(ROOT / "examples" / f"{name}.py")
+    assert expected in capsys.readouterr().out
+    assert Path("quickstart.png").exists() == (name == "quickstart")
+
+
+def test_the_gee_papers_example(external, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["gee_paper.py", *map(str, (external / "hmd").glob("*ltper_1x1.txt"))])
+    runpy.run_path(ROOT / "examples" / "gee_paper.py")
+    assert re.search(r"exchangeable +5\.01 +493\.01", capsys.readouterr().out)
