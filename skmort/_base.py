@@ -34,6 +34,7 @@ class MortalityRegressor(RegressorMixin, BaseEstimator):
     __metadata_request__score: ClassVar = {"sample_weight": True}
 
     _state: State
+    rate_: str  # what `predict` returns: central rates ("m") or probabilities ("q")
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. If this fails, the estimator stays as it was.
@@ -54,8 +55,14 @@ class MortalityRegressor(RegressorMixin, BaseEstimator):
         target = read_target(y, sample_weight, table.n_rows)
         params = self.get_params(deep=False)
         fresh = type(self)(**params)
+        fresh.rate_ = "m"
         with np.errstate(all="ignore"):  # solvers probe invalid points on purpose, and check what they return
             fresh._fit(table, target)
+        if target.named_q and fresh.rate_ == "m":
+            warn(
+                f"y is called 'qx', but this {type(self).__name__} takes it for central rates, and so will life "
+                "expectancies. Give mx (life_table converts), or for a law set rate='q'."
+            )
         fresh.n_features_in_ = len(table.columns)
         if table.names is not None:
             fresh.feature_names_in_ = np.array(table.names, dtype=object)

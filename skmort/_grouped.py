@@ -6,15 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.base import MetaEstimatorMixin, clone
+from sklearn.utils import check_random_state
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.parallel import Parallel, delayed
+from sklearn.utils.validation import check_is_fitted
 
 from skmort._base import MortalityRegressor, public
-from skmort._input.table import Table, as_frame, combine_labels, match_labels
+from skmort._input.table import Table, as_frame, as_table, combine_labels, match_labels
 from skmort._input.target import Target
 from skmort._messages import collect_warnings, replay_warnings
 from skmort._summary import Summary
 from skmort._typing import Floats, Ints
-from skmort._unwrap import fit_with_weights, predict_interval, unwrap
+from skmort._unwrap import final_step, fit_with_weights, predict_interval, unwrap
 
 
 @public
@@ -47,6 +50,8 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
 
     def _fit(self, table: Table, target: Target) -> None:
         by = table.label_columns("by", self.by)
+        if not by and isinstance(self.by, str):
+            raise ValueError("X has no non-numeric column to group by. Name the groups' columns in `by`.")
         rest = [i for i in range(len(table.columns)) if i not in by]
         codes, keys = combine_labels(table, by)
         groups = {code: rows for code, rows in _rows_by_code(codes) if target.used[rows].any()}
@@ -64,10 +69,11 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
         self._state = {"columns": table.remember(by + rest), "n_by": len(by), "keys": [keys[code] for code in groups]}
         self.estimators_ = dict(zip(index, models, strict=True))
         self.params_ = pd.DataFrame([_parameters(model) for model in models]).set_axis(index).sort_index()
-        ages = [getattr(unwrap(model)[0], "ages_", None) for model in models]
-        if all(own is not None for own in ages):
-            self.ages_ = pd.concat(ages, axis=1, join="inner").iloc[:, 0]
-        self.converged_ = all(getattr(unwrap(model)[0], "converged_", True) for model in models)
+        finals = [unwrap(model)[0] for model in models]
+        if all(hasattr(final, "ages_") for final in finals):
+            self.ages_ = pd.concat([final.ages_ for final in finals], keys=index)
+        self.rate_ = getattr(finals[0], "rate_", "m")
+        self.converged_ = all(getattr(final, "converged_", True) for final in finals)
 
     def _predict(self, table: Table) -> Floats:
         return self._by_group(table, lambda model, X, rows: model.predict(X))
@@ -77,6 +83,18 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
             return predict_interval(model, X, level, None if exposure is None else exposure[rows], kind)
 
         return self._by_group(table, interval)
+
+    @available_if(lambda self: hasattr(final_step(self.estimator), "simulate"))
+    def simulate(self, X: Any, n_paths: int = 1000, random_state: Any = None) -> Floats:
+        """Draw paths (n_paths, n_rows) from each group's forecaster. The groups are independent."""
+        check_is_fitted(self)
+        random = check_random_state(random_state)
+
+        def paths(model: Any, X: pd.DataFrame, rows: Ints) -> Floats:
+            final, transformed = unwrap(model, X)
+            return final.simulate(transformed, n_paths, random).T
+
+        return self._by_group(as_table(X), paths).T
 
     def _summary(self) -> Summary:
         facts = {"estimator": repr(self.estimator), "groups": len(self.estimators_), "converged": self.converged_}

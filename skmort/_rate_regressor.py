@@ -15,7 +15,7 @@ from skmort._messages import rows, warn
 from skmort._noise import excess_variance, rate_interval, sampling_variance
 from skmort._summary import Summary
 from skmort._typing import Floats
-from skmort._unwrap import fit_with_weights
+from skmort._unwrap import final_step, fit_with_weights
 
 
 @public
@@ -41,7 +41,8 @@ class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
     def _fit(self, table: Table, target: Target) -> None:
         if not table.columns:
             raise ValueError(f"X has 0 feature(s) (shape=({table.n_rows}, 0)) while a minimum of 1 is required.")
-        check_units(target)
+        age = table.find("age")
+        check_units(target, None if age is None else pd.to_numeric(np.asarray(table.columns[age]), errors="coerce"))
         positions = list(range(len(table.columns)))
         parts = [self.estimator, *self.estimator.get_params().values()]
         encodes_itself = any(isinstance(part, Pipeline) for part in parts) or np.ndim(
@@ -55,21 +56,24 @@ class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
 
         X, target = self._features(table)[target.used], target.take(target.used)
         weight = target.weighted_exposure if target.has_exposure else None
-        final = self.estimator[-1] if isinstance(self.estimator, Pipeline) else self.estimator
-        if weight is not None and not (has_fit_parameter(final, "sample_weight") or hasattr(final, "estimator")):
+        final = final_step(self.estimator)
+        if weight is not None and not (
+            has_fit_parameter(final, "sample_weight") or has_fit_parameter(final, "fit_params")
+        ):
             warn(f"{type(final).__name__} takes no sample_weight, so every row counts alike whatever its exposure.")
             weight = None
         self.estimator_ = fit_with_weights(clone(self.estimator), X, target.rate, weight)
 
         floor = target.rate[target.rate > 0].min() * HALF_A_DEATH
         fitted = np.maximum(np.ravel(self.estimator_.predict(X)), floor)
-        if target.has_exposure:
+        in_person_years = target.has_exposure and not target.has_relative_weights
+        if in_person_years:
             observed = np.where(target.rate > 0, target.rate, HALF_A_DEATH / target.exposure)
             noise = sampling_variance(fitted * target.exposure)
         else:
             observed, noise = np.maximum(target.rate, floor), np.zeros_like(fitted)
         miss = excess_variance(np.log(observed / fitted) ** 2, noise, np.sum, target.count_weight)
-        typical = float(np.median(target.exposure)) if target.has_exposure else None
+        typical = float(np.median(target.exposure)) if in_person_years else None
         self._state |= {"floor": float(floor), "miss": float(miss), "exposure": typical}
 
     def _features(self, table: Table) -> pd.DataFrame:

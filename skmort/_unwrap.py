@@ -26,19 +26,29 @@ def unwrap(model: Any, X: Any = None) -> tuple[Any, Any]:
             return model, X
 
 
+def _descend(model: Any) -> tuple[Any, str]:
+    """The final estimator of a Pipeline or search as it was given, and the prefix of its fit parameters."""
+    prefix = ""
+    while isinstance(model, Pipeline) or hasattr(model, "refit"):
+        if isinstance(model, Pipeline):
+            prefix, model = f"{prefix}{model.steps[-1][0]}__", model[-1]
+        else:
+            model = model.estimator
+    return model, prefix
+
+
+def final_step(model: Any) -> Any:
+    """Like `unwrap`, for a model that need not be fitted."""
+    return _descend(model)[0]
+
+
 def fit_with_weights(model: Any, X: Any, y: Any, sample_weight: Any) -> Any:
     """Fit `model`, handing any weights to its final estimator whether metadata routing is on or off."""
     if sample_weight is None:
         return model.fit(X, y)
-    prefix, inner = "", model
-    while isinstance(inner, Pipeline) or hasattr(inner, "refit"):
-        if isinstance(inner, Pipeline):
-            prefix, inner = f"{prefix}{inner.steps[-1][0]}__", inner[-1]
-        else:
-            inner = inner.estimator
     # Weights that the user gave to us are meant for the final estimator, whatever requests the steps declare.
     with config_context(enable_metadata_routing=False):
-        return model.fit(X, y, **{f"{prefix}sample_weight": sample_weight})
+        return model.fit(X, y, **{f"{_descend(model)[1]}sample_weight": sample_weight})
 
 
 def predict_interval(model: Any, X: Any, level: float = 0.95, exposure: Any = None, kind: str = "prediction") -> Floats:

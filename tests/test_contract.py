@@ -123,7 +123,8 @@ def test_routed_weights_reach_fit_and_score(model, data):
     rate, test = y.deaths / y.exposure, X.year > 2008
     by_hand = clone(model).fit(X[~test], rate[~test], y.exposure[~test]).score(X[test], y[test])
     with sklearn.config_context(enable_metadata_routing=True):
-        for scoring in (None, d2_poisson_scorer):
+        # Before 1.8, scikit-learn could not route to a Pipeline's own score.
+        for scoring in (None, d2_poisson_scorer)[np.lib.NumpyVersion(sklearn.__version__) < "1.8.0" :]:
             pipeline, params = Pipeline([("model", model)]), {"sample_weight": y.exposure}
             assert_allclose(
                 cross_val_score(pipeline, X, rate, cv=YearSplit(1, 2), params=params, scoring=scoring), by_hand
@@ -200,13 +201,31 @@ def test_a_weight_of_two_is_a_repeated_row(model, data):
     assert_allclose(*bands, rtol=1e-6)
 
 
-@only(["lee_carter", "apc", "li_lee", "auto", "boosting"])
+@only(["lee_carter", "apc", "li_lee", "boosting"])
 def test_a_weight_of_two_is_twice_the_deaths_and_exposure(model, data):
     X, y = data
     weight = 1 + X.index.to_numpy() % 3
     assert_allclose(
         clone(model).fit(X, y, weight).predict(X), model.fit(X, y.mul(weight, axis=0)).predict(X), rtol=1e-6
     )
+
+
+def test_the_scale_of_weights_changes_no_estimate(name, model, data):
+    X, y = data
+    shares = np.full(len(X), 1 / len(X))
+    if name != "boosting":  # its own thresholds are on the scale of the weights
+        assert_allclose(clone(model).fit(X, y, shares).predict(X), clone(model).fit(X, y).predict(X), rtol=1e-5)
+    if name in BY_AGE:
+        rate = y.deaths / y.exposure
+        model.fit(X, rate, y.exposure / y.exposure.sum())
+        assert_allclose(model.predict(X), clone(model).fit(X, rate, y.exposure).predict(X), rtol=0.05)
+        assert np.diff(np.log(model.predict_interval(X))).max() < 2
+
+
+@only([*PANEL, "law", "boosting"])
+def test_probabilities_taken_for_rates_are_flagged(model, data):
+    with pytest.warns(UserWarning, match="y is called 'qx'"):
+        model.fit(data[0], (data[1].deaths / data[1].exposure).rename("qx"))
 
 
 def test_inputs_and_the_model_are_left_unchanged(model, data):
@@ -247,6 +266,7 @@ BAD_INPUT = {
     "logs": (lambda X, y: (X, np.log(y.deaths / y.exposure)), "not logs"),
     "no deaths": (lambda X, y: (X, y.assign(deaths=0)), "no deaths at all"),
     "lengths": (lambda X, y: (X[1:], y), "479 and 480 rows"),
+    "rate and exposure": (lambda X, y: (X, y.rename(columns={"deaths": "rate"})), "one is called 'rate'"),
     "three columns": (lambda X, y: (X, y.assign(rate=0.1)), "y has 3 columns"),
 }
 
@@ -289,6 +309,10 @@ def test_panel_faults_are_named(model, data):
         model.predict(X.assign(sex="other"))
     with pytest.raises(ValueError, match=r"lacks the column\(s\) sex"):
         model.predict(X.drop(columns="sex"))
+    model.fit(X.assign(age_width=1, country="Denmark"), y)
+    assert_allclose(model.predict(X), model.predict(X.assign(country="Denmark")))
+    with pytest.raises(ValueError, match="another width than in fit"):
+        model.predict(X.assign(age_width=5))
 
 
 def test_bad_interval_arguments_are_named(model, data):

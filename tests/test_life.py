@@ -66,7 +66,7 @@ def test_andreev_kingkade(sex, m0, a0):
 @given(st.lists(st.floats(-6, 1.3), min_size=19, max_size=19), st.booleans(), st.integers(0, 17))
 def test_any_rates_give_a_sound_table_that_survives_the_trip_through_qx(log_rates, abridged, zero):
     age, m = ABRIDGED if abridged else np.arange(90, 109), 10 ** np.array(log_rates)
-    m = np.minimum(m, 0.4) if abridged else m
+    m = np.minimum(m, np.where(age < 60, 0.2, 0.4)) if abridged else m
     m[zero] = 0
     table = life_table(age, m)
     assert np.isfinite(table.drop(columns="age_width")).all(axis=None)
@@ -188,3 +188,25 @@ def test_from_a_download_to_life_expectancy(external):
     result = life_expectancy(AutoMortalityRegressor().fit(features, counts), features.query("year == 2019"))
     published = read_hmd(*(external / "hmd").glob("AUT*")).query("year == 2019 and age == 0").sort_values("sex")
     assert_allclose(result.life_expectancy, published.ex, atol=0.1)
+
+
+def test_each_population_has_its_own_ages():
+    kept = (X.sex == "female") | X.age.between(20, 79)
+    asked = pd.DataFrame({"sex": ["female", "male"], "age": [0, 65], "year": 2020})
+    alone = [
+        life_expectancy(LeeCarterRegressor().fit(X[rows], Y[rows]), asked[asked.sex == sex], level=0.8, random_state=0)
+        for sex in asked.sex
+        for rows in [kept & (X.sex == sex)]
+    ]
+    for model in (LeeCarterRegressor(), GroupedRegressor(LeeCarterRegressor(), by="sex")):
+        result = life_expectancy(model.fit(X[kept], Y[kept]), asked, level=0.8, random_state=0)
+        assert list(result.age) == [0, 65]
+        assert_allclose(result.life_expectancy, pd.concat(alone).life_expectancy)
+        assert_allclose(result.upper, pd.concat(alone).upper, atol=0.3)
+        assert life_expectancy(model, asked.drop(columns="age"), age=65).life_expectancy[1] == result.life_expectancy[1]
+
+
+def test_part_of_a_table_per_1000_is_refused():
+    for ages in (slice(66), slice(85, None)):
+        with pytest.raises(ValueError, match="per 1,000"):
+            life_table(ONE_X.age[ages], 1000 * RATE[ages])

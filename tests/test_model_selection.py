@@ -88,7 +88,7 @@ def test_backtest_takes_pipelines_and_searches_and_survives_a_failure():
     models = {
         "pipeline": make_pipeline("passthrough", RandomWalkRegressor()),
         "search": GridSearchCV(RandomWalkRegressor(), {"drift": [True]}, cv=YearSplit(1, 2)),
-        "greedy": GridSearchCV(RandomWalkRegressor(), {}, cv=YearSplit(1, 10)),
+        "greedy": GridSearchCV(RandomWalkRegressor(drift=False), {}, cv=YearSplit(1, 10)),
     }
     with pytest.warns(UserWarning, match="greedy at 2002"):
         result = backtest(models, X, Y, YearSplit(2, 5), level=None, n_jobs=2)
@@ -103,3 +103,14 @@ def test_backtest_on_arrays_rates_and_other_splitters():
     plain = backtest([RandomWalkRegressor()], X[["age", "year"]].to_numpy(), rate.to_numpy()).summary("age")
     pd.testing.assert_frame_equal(plain, backtest(RandomWalkRegressor(), X, rate).summary("age"))
     assert backtest(RandomWalkRegressor(), X, y, GroupKFold(4)).summary().rows.item() == 100
+
+
+def test_backtest_knows_numbered_populations_and_weighs_rates_as_the_metrics_do():
+    X, y = denmark((60, 64), (1993, 2012))
+    coded, rate = X.assign(sex=(X.sex == "male") * 1).rename(columns={"age": "Age"}), y.deaths / y.exposure
+    result = backtest(RandomWalkRegressor(population=["sex"]), coded, rate, sample_weight=y.exposure, level=None)
+    assert len(result.summary(["population", "age"])) == 10
+    rows = result.forecasts
+    assert result.summary().log_mse.item() == pytest.approx(
+        mean_squared_log_error(rows.observed, rows.predicted, sample_weight=rows.weight)
+    )

@@ -18,7 +18,7 @@ ESTIMATORS = [
     skmort.LiLeeRegressor(),
     skmort.RandomWalkRegressor(),
     skmort.AutoMortalityRegressor(),
-    skmort.GroupedRegressor(skmort.ParametricLawRegressor()),
+    skmort.GroupedRegressor(skmort.ParametricLawRegressor(), by=[]),
     skmort.RateRegressor(PoissonRegressor()),
 ]
 

@@ -11,7 +11,7 @@ from skmort._input.table import Table, combine_labels, match_labels
 from skmort._input.target import Target
 from skmort._messages import listing, rows
 from skmort._panel import Panel
-from skmort._typing import Floats, Ints, State
+from skmort._typing import Bools, Floats, Ints, State
 
 
 @dataclass(frozen=True)
@@ -35,16 +35,29 @@ def find_panel_columns(table: Table, age: Any, year: Any, age_width: Any, popula
         raise ValueError(f"Column {table.label(taken[0])!r} of X cannot be both the age and the year.")
     width = find_width(table, age_width)
     labels = table.label_columns("population", population, taken if width is None else [*taken, width])
-    return {**table.remember([*taken, *labels]), "age_width": width, "label_names": [table.label(i) for i in labels]}
+    return {
+        **table.remember([*taken, *labels]),
+        "age_width": width,
+        "width_name": None if width is None else table.label(width),
+        "label_names": [table.label(i) for i in labels],
+    }
 
 
-def build_panel(table: Table, columns: State, target: Target) -> Panel:
-    """Arrange the rows that carry weight."""
+def build_panel(table: Table, columns: State, target: Target, keep_from: float) -> tuple[Panel, Bools]:
+    """Arrange the rows that carry weight; also say which ages each population has rows for.
+
+    Ages from `keep_from` get a place even if nobody lived to them.
+    """
     age_column, year_column, *label_columns = columns["positions"]
     used = target.used
-    population, keys = combine_labels(table, label_columns)
-    population, present = pd.factorize(population[used], sort=True)
-    age, ages = pd.factorize(read_ages(table, age_column)[used], sort=True)
+    every_population, keys = combine_labels(table, label_columns)
+    every_age = read_ages(table, age_column)
+    population, present = pd.factorize(every_population[used], sort=True)
+    placed = used | ((every_age >= keep_from) & np.isin(every_population, present))
+    placed_age, ages = pd.factorize(every_age[placed], sort=True)
+    age = placed_age[used[placed]]
+    listed = np.zeros((len(present), len(ages)), dtype=bool)
+    listed[np.searchsorted(present, every_population[placed]), placed_age] = True
     year, years = pd.factorize(table.numbers(year_column)[used], sort=True)
     shape = (len(present), len(ages), len(years))
     if np.prod(shape, dtype=float) > max(1e6, 200 * len(age)):
@@ -64,12 +77,12 @@ def build_panel(table: Table, columns: State, target: Target) -> Panel:
             "numeric column tells those rows apart, name it in `population`; otherwise add up the duplicates."
         )
 
-    width = read_widths(table, columns["age_width"])[used]
+    width = read_widths(table, columns["age_width"])[placed]
     widths = np.empty(len(ages))
-    widths[age] = width
-    if (widths[age] != width).any():
+    widths[placed_age] = width
+    if (uneven := widths[placed_age] != width).any():
         raise ValueError(
-            f"Age {listing(np.unique(ages[age[widths[age] != width]]))} starts groups of different widths (column "
+            f"Age {listing(np.unique(ages[placed_age[uneven]]))} starts groups of different widths (column "
             f"{table.label(columns['age_width'])!r}). Use the same age groups in every year and population."
         )
 
@@ -78,7 +91,7 @@ def build_panel(table: Table, columns: State, target: Target) -> Panel:
         surface.ravel()[cell] = values[used]
         return surface
 
-    return Panel(
+    panel = Panel(
         label_names=columns["label_names"],
         populations=[keys[i] for i in present],
         ages=ages,
@@ -91,10 +104,16 @@ def build_panel(table: Table, columns: State, target: Target) -> Panel:
         has_counts=target.has_counts,
         has_exposure=target.has_exposure,
     )
+    return panel, listed
 
 
 def locate(table: Table, columns: State, panel: Panel, owner: str) -> Cells:
     """Find the rows of a later `X` among the fitted populations and ages."""
+    if table.names is not None and columns["names"] is not None:
+        # A column that had one label, such as the country of a download, may be left out.
+        for name, labels in zip(panel.label_names, zip(*panel.populations, strict=True), strict=True):
+            if len(set(labels)) == 1 and table.find(name) is None:
+                table = table.with_column(name, labels[0])
     age_column, year_column, *label_columns = recall_roles(table, columns, ["age", "year"], owner)
     wanted = read_ages(table, age_column)
     age = np.minimum(np.searchsorted(panel.ages, wanted), len(panel.ages) - 1)
@@ -104,6 +123,12 @@ def locate(table: Table, columns: State, panel: Panel, owner: str) -> Cells:
             f"Age {listing(np.unique(wanted[unseen]))} (column {table.label(age_column)!r}; {rows(unseen)}) was not "
             f"seen in fit, which had data on {len(panel.ages)} ages from {panel.ages[0]:g} to {panel.ages[-1]:g}. "
             "Drop those rows; ParametricLawRegressor can extend rates to other ages."
+        )
+    width_column = table.find(columns["width_name"]) if columns["width_name"] else None
+    if width_column is not None and (other := read_widths(table, width_column) != panel.widths[age]).any():
+        raise ValueError(
+            f"The group at age {listing(np.unique(wanted[other]))} has another width than in fit (column "
+            f"{table.label(width_column)!r}; {rows(other)}). Use the fitted groups; ParametricLawRegressor can regroup."
         )
     year, years = pd.factorize(table.numbers(year_column), sort=True)
     return Cells(match_labels(table, label_columns, panel.populations, "population"), age, year, years)
@@ -125,11 +150,6 @@ def without_gaps(labelled: Any) -> Any:
     """Drop the rows that a population has no value for. `dropna` would take as long as a small fit."""
     known = ~np.isnan(labelled.to_numpy()).reshape(len(labelled), -1).any(axis=1)
     return labelled if known.all() else labelled[known]
-
-
-def age_groups(ages: Floats, widths: Floats) -> pd.Series:
-    """An estimator's `ages_`: the width of each age group that it has rates for."""
-    return pd.Series(widths, pd.Index(whole_if_possible(ages), name="age"), name="age_width")
 
 
 def whole_if_possible(values: Floats) -> Any:

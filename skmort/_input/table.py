@@ -30,6 +30,10 @@ class Table:
         """The column as checked floats."""
         return as_numbers(self.columns[position], f"Column {self.label(position)!r} of X", allow_infinite)
 
+    def with_column(self, name: str, value: Any) -> "Table":
+        """The named table with one more column, which is constant."""
+        return Table([*self.columns, np.full(self.n_rows, value)], [*(self.names or []), name], self.n_rows)
+
     def holds_labels(self, position: int) -> bool:
         """Whether the column is non-numeric."""
         column = self.columns[position]
@@ -73,7 +77,7 @@ class Table:
         if position is None:
             has = f"the columns {listing(self.names, 12)}" if self.names else f"{len(self.columns)} unnamed feature(s)"
             raise ValueError(
-                f"X has no column {key!r}; it has {has}. Add the column, or give its name or position as `{parameter}`."
+                f"X has no column {key!r}; it has {has}. Add it, or say which column holds the {parameter}."
             )
         return position
 
@@ -120,7 +124,7 @@ def as_table(data: Any, what: str = "X") -> Table:
         if array.ndim != 2:
             raise ValueError(
                 f"{what} must be two-dimensional; got {array.ndim} dimension(s). "
-                "Reshape your data: frame[['age']] or array.reshape(-1, 1) makes a single column."
+                "Reshape your data: frame[['age']] or array.reshape(-1, 1) is one column, and frame[[]] is none."
             )
         columns, n_rows = list(array.T), len(array)
         if array.dtype.kind == "U":  # NumPy turns a mixed table into text
@@ -151,7 +155,7 @@ def as_numbers(values: Any, what: str, allow_infinite: bool = False) -> Floats:
         if text.any():
             raise ValueError(
                 f"{what} must hold numbers, but has {series[text].iloc[0]!r} in {rows(text)}. Encode categories with "
-                "OneHotEncoder; skmort.io.read_table turns age labels such as '80+' into numbers."
+                "pandas.get_dummies or OneHotEncoder. skmort.io.read_table reads numbers and age groups from text."
             )
     if not np.isfinite(result).all():
         if np.isnan(result).any():

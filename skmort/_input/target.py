@@ -23,6 +23,7 @@ class Target:
     row_weight: Floats  # multiplies it under least squares
     has_counts: bool  # two columns
     has_exposure: bool  # two columns, or rates with weights
+    named_q: bool = False  # one column that calls itself qx
 
     @property
     def weighted_exposure(self) -> Floats:
@@ -32,6 +33,11 @@ class Target:
     def used(self) -> Bools:
         """The rows that carry any weight."""
         return self.weighted_exposure > 0
+
+    @property
+    def has_relative_weights(self) -> bool:
+        """Whether the weights of some rates cannot be person-years, as most rows would have a fraction of a death."""
+        return self.has_exposure and not self.has_counts and bool(np.median(self.deaths[self.deaths > 0]) < 0.3)
 
     def take(self, index: Bools | Ints) -> "Target":
         taken: dict[str, Any] = {name: v[index] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
@@ -55,10 +61,12 @@ def read_target(y: Any, sample_weight: Any = None, n_rows: int | None = None) ->
     """Check `y` and its weights, against the number of rows of X if given."""
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    name = None
     if not hasattr(y, "columns"):
-        y = np.asarray(y)
+        name, y = getattr(y, "name", None), np.asarray(y)
         y = y[:, None] if y.ndim == 1 else y
     table = as_table(y, "y")
+    table = replace(table, names=[name]) if isinstance(name, str) else table
     if n_rows is not None and table.n_rows != n_rows:
         raise ValueError(f"X and y have inconsistent numbers of samples: {n_rows} and {table.n_rows} rows.")
     ones = np.ones(table.n_rows)
@@ -66,8 +74,15 @@ def read_target(y: Any, sample_weight: Any = None, n_rows: int | None = None) ->
 
     if len(table.columns) == 1:
         rate = _non_negative(table.columns[0], "y")
-        target = Target(rate, rate * weight, weight, ones, weight, False, has_exposure=sample_weight is not None)
+        target = Target(
+            rate, rate * weight, weight, ones, weight, False, sample_weight is not None, table.find("qx") == 0
+        )
     elif len(table.columns) == 2:
+        if named := [key for key in ("rate", "mx", "qx") if table.find(key) is not None]:
+            raise ValueError(
+                f"Two columns of y are deaths and exposure, but one is called {named[0]!r}. Multiply it by the "
+                "exposure, or give the rates alone with the exposure as sample_weight."
+            )
         swapped = table.find("deaths") == 1 or table.find("exposure") == 0
         deaths = _non_negative(table.columns[swapped], "Column 'deaths' of y")
         exposure = _non_negative(table.columns[not swapped], "Column 'exposure' of y")

@@ -7,10 +7,11 @@ import pandas as pd
 
 from skmort._input.panel import whole_if_possible
 from skmort._input.schedule import Schedule, innermost, read_schedule
+from skmort._input.table import as_table, label_text
 from skmort._life.arithmetic import OPEN_AGE, expectancy, extend, rates_from_probabilities, survival
 from skmort._life.table import SEXES
 from skmort._messages import check_level, check_option, listing, warn
-from skmort._typing import Floats, Ints
+from skmort._typing import Bools, Floats, Ints
 from skmort._unwrap import unwrap
 
 
@@ -22,6 +23,8 @@ class _Request(NamedTuple):
     templates: Ints
     asked_years: Floats
     years: Floats
+    wanted: Floats  # the ages at which life expectancy is asked for
+    asked: Bools  # by (asked year, wanted age)
 
 
 def life_expectancy(
@@ -48,7 +51,7 @@ def life_expectancy(
     model : fitted estimator, Pipeline or search
     X : frame or array
     age : float or list of floats, optional
-        By default the youngest age in `X`.
+        By default the youngest age that `X` has for each population and year.
     kind : {"period", "cohort"}, default="period"
         Under that year's rates for ever, or under the rates that those of that age in that year will go on to meet.
     closing : {"kannisto", "constant"}, default="kannisto"
@@ -67,11 +70,15 @@ def life_expectancy(
     """
     check_option("kind", kind, ("period", "cohort"))
     check_option("closing", closing, ("kannisto", "constant"))
-    schedule = read_schedule(model, X, age_column, year_column, population)
+    table, name = as_table(X), age_column or getattr(innermost(model), "age", "age")
+    if age is not None and table.names and isinstance(name, str) and table.find(name) is None:
+        table = table.with_column(name, np.min(age))
+    schedule = read_schedule(model, table, age_column, year_column, population)
     if kind == "cohort":
         schedule.require_year("Cohort life expectancy")
-    wanted = np.unique(np.asarray(schedule.age.min() if age is None else age, dtype=float))
-    requests = [_request(model, schedule, p, wanted, kind) for p in range(len(schedule.names))]
+    if hasattr(unwrap(model)[0], "law") and len(schedule.names) > 1:
+        warn("A law is one curve, so every population gets the same result. GroupedRegressor fits one for each.")
+    requests = [_request(model, schedule, p, age, kind) for p in range(len(schedule.names))]
     if closing == "kannisto" and (oldest := min(r.ages[-1] + r.widths[-1] for r in requests)) < 75:
         warn(f"The model's rates end at age {oldest:g}, so life expectancy rests mostly on how the table is closed.")
 
@@ -95,9 +102,10 @@ def life_expectancy(
     for request, names, own in zip(requests, schedule.names, np.split(rates, ends, axis=1), strict=True):
         sex = _sex(schedule, names)
         m = own.reshape(len(own), len(request.years), len(request.ages))
-        if getattr(inner := innermost(model), "rate", "m") == "q" or hasattr(inner, "pearson_residuals"):
+        if getattr(unwrap(model)[0], "rate_", "m") == "q":
             m = rates_from_probabilities(request.ages, request.widths, m, sex)
-        values = _expectancies(request, m, wanted, sex, kind, closing).reshape(len(own), -1)
+        wanted = request.wanted
+        values = _expectancies(request, m, sex, kind, closing).reshape(len(own), -1)
         result = schedule.labels(np.full(values.shape[1], request.templates[0]))
         if schedule.year_column is not None:
             result["year"] = whole_if_possible(np.repeat(request.asked_years, len(wanted)))
@@ -107,18 +115,37 @@ def life_expectancy(
         )
         if level is not None:
             result["lower"], result["upper"] = np.quantile(values[1:], [(1 - level) / 2, (1 + level) / 2], axis=0)
-        results.append(result)
+        results.append(result[request.asked.ravel()])
     return pd.concat(results, ignore_index=True)
 
 
-def _request(model: Any, schedule: Schedule, population: int, wanted: Floats, kind: str) -> _Request:
+def _fitted_ages(ages: pd.Series, labels: tuple[str, ...]) -> pd.Series:
+    """One population's part of a model's `ages_`."""
+    if ages.index.nlevels == 1:
+        return ages
+    keys = [ages.index.get_level_values(i) for i in range(ages.index.nlevels - 1)]
+    groups = ages.droplevel(list(range(len(keys)))).to_frame().groupby(keys, observed=True)
+    parts = [({label_text(label) for label in key}, part.iloc[:, 0]) for key, part in groups]
+    # If none matches, a Pipeline has recoded the labels, or the fits are by year as well.
+    candidates = [part for key, part in parts if key <= set(labels)] or [part for _, part in parts]
+    common = pd.concat(candidates, axis=1, join="inner").iloc[:, 0]
+    if any(len(part) > len(common) for part in candidates):
+        warn(f"The fits span different ages, so only {common.index[0]} to {common.index[-1]}, common to all, are used.")
+    return common
+
+
+def _request(model: Any, schedule: Schedule, population: int, at_ages: Any, kind: str) -> _Request:
     rows = np.flatnonzero(schedule.population == population)
+    youngest = pd.Series(schedule.age[rows]).groupby(schedule.year[rows]).min()
+    wanted = np.unique(np.asarray(youngest if at_ages is None else at_ages, dtype=float))
+    asked = (youngest.to_numpy()[:, None] == wanted) | (at_ages is not None)
     ages, first = np.unique(schedule.age[rows], return_index=True)
     widths, templates = schedule.width[rows[first]], rows[first]
     fitted = getattr(unwrap(model)[0], "ages_", None)
     if fitted is None:
         _require_plain_rows(schedule, rows, templates[np.searchsorted(ages, schedule.age[rows])])
     else:
+        fitted = _fitted_ages(fitted, schedule.names[population])
         known = fitted.index.to_numpy(dtype=float)
         if hasattr(innermost(model), "law"):  # a law has a rate at any age
             known = np.arange(min(known[0], ages[0], wanted[0]), max(known[-1], ages[-1]) + 0.5)
@@ -132,15 +159,11 @@ def _request(model: Any, schedule: Schedule, population: int, wanted: Floats, ki
         raise ValueError(f"The age groups do not join up after age {listing(ages[:-1][holes])}, so they make no table.")
     if not np.isin(wanted, ages).all():
         raise ValueError(f"Age {listing(np.setdiff1d(wanted, ages))} does not start any of the groups {listing(ages)}.")
-    if kind == "period":
-        years = asked = np.unique(schedule.year[rows])
-    else:
-        asked = np.unique(schedule.year[rows])
-        years = np.unique(
-            asked[:, None]
-            + np.arange(np.ceil(max(OPEN_AGE, ages[-1] + np.nan_to_num(widths[-1], posinf=0)) - wanted[0]) + 1)
-        )
-    return _Request(ages, widths, templates, asked, years)
+    years = asked_years = youngest.index.to_numpy()
+    if kind == "cohort":
+        oldest = max(OPEN_AGE, ages[-1] + np.nan_to_num(widths[-1], posinf=0))
+        years = np.unique(asked_years[:, None] + np.arange(np.ceil(oldest - wanted[0]) + 1))
+    return _Request(ages, widths, templates, asked_years, years, wanted, asked)
 
 
 def _require_plain_rows(schedule: Schedule, rows: Ints, templates: Ints) -> None:
@@ -161,12 +184,12 @@ def _sex(schedule: Schedule, names: tuple[str, ...]) -> str | None:
     return None
 
 
-def _expectancies(request: _Request, m: Floats, wanted: Floats, sex: str | None, kind: str, closing: str) -> Floats:
+def _expectancies(request: _Request, m: Floats, sex: str | None, kind: str, closing: str) -> Floats:
     """From rates (path, year, age) to life expectancies (path, asked year, wanted age)."""
     ages = request.ages
     if closing == "kannisto" and np.isfinite(request.widths[-1]):
         ages, m = extend(ages, request.widths, m)
-    starts = np.searchsorted(ages, wanted)
+    starts = np.searchsorted(ages, request.wanted)
     if kind == "period":
         return expectancy(*survival(ages, m, sex))[..., starts]
     middles, results = ages + np.append(np.diff(ages) - 1, 0) / 2, []

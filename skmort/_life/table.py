@@ -85,9 +85,9 @@ def life_table(
 
 
 def _check_units(age: Floats, m: Floats) -> None:
-    """Very high rates are allowed, but not a human age curve that is a thousand times too high."""
-    adults = m[(age >= 5) & (age < 85)]
-    if len(adults) and np.median(adults) > 0.5 and m.max() > 10 * max(m.min(), 1):
+    """Looser than the estimators' check, since a table is also asked for at made-up, extreme rates."""
+    adults = m[(age >= 5) & (age < 60)]
+    if np.ptp(m) > 0 and (np.median(m) > 20 or (len(adults) >= 5 and np.median(adults) > 0.2)):
         raise ValueError(
             f"The rates, up to {m.max():g}, are too high to be deaths per person-year. If they are per 1,000 or per "
             "100,000, divide by that."

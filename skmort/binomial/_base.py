@@ -39,6 +39,7 @@ class BinomialRegressor(MortalityRegressor):
 
     def _fit(self, table: Table, target: Target) -> None:
         self._check_options(link=LINKS)
+        self.rate_ = "q"
         positions = list(range(len(table.columns)))
         names = [table.label(i) for i in positions]
         self._state = {"columns": table.remember(positions), "names": names, "link": self.link, "odds": False}
@@ -54,7 +55,7 @@ class BinomialRegressor(MortalityRegressor):
         design, to_raw = orthonormal_design(features, target.count_weight, names)
         data = Counts(design, target.deaths, target.exposure, target.count_weight, LINKS[self.link])
         if data.residual_df <= 0:
-            raise _too_few_rows(data.weight.sum(), design.shape[1])
+            raise _too_few_rows(len(features), design.shape[1])
 
         binomial, converged = fit_binomial(data)
         theta_unknown = self._estimates_theta() and data.n.max() <= 1
@@ -198,8 +199,8 @@ def check_lives(target: Target) -> None:
         raise ValueError(f"y has more deaths than lives, a rate above 1, in {rows(over)}. {remedy}")
 
 
-def _too_few_rows(n_rows: float, n_coefficients: int) -> ValueError:
+def _too_few_rows(n_rows: int, n_coefficients: int) -> ValueError:
     return ValueError(
         f"There are more parameters than rows: {n_coefficients} coefficient(s) and a dispersion need more than "
-        f"{n_rows:g} sample(s), where a row counts as often as its sample_weight. Drop features or add rows."
+        f"{n_rows} sample(s). Drop features or add rows."
     )

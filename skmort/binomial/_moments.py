@@ -27,9 +27,13 @@ def squared_pearson(deaths: Floats, n: Floats, mean: Mean) -> Floats:
 
 
 def leverage(data: Counts, mean: Mean) -> Floats:
-    """Each row's influence on its own binomial fit, per unit of weight."""
+    """Each row's influence on its own binomial fit, per row that its weight stands for."""
     precision = _precision(data, mean)
-    return precision * np.einsum("ij,ij->i", data.design @ positive_inverse(data.gram(precision)), data.design)
+    return (
+        data.row_unit
+        * precision
+        * np.einsum("ij,ij->i", data.design @ positive_inverse(data.gram(precision)), data.design)
+    )
 
 
 def fit_binomial(data: Counts, start: Floats | None = None) -> tuple[Floats, bool]:

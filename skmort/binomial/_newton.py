@@ -24,9 +24,13 @@ class Counts:
     link: Link
 
     @property
+    def row_unit(self) -> float:
+        """The weight of one row. A weight of 2 counts as two rows, but weights that average below 1 are only shares."""
+        return min(1.0, float(self.weight.mean()))
+
+    @property
     def residual_df(self) -> float:
-        """A weight of 2 counts as two rows."""
-        return float(self.weight.sum()) - self.design.shape[1]
+        return float(self.weight.sum()) - self.design.shape[1] * self.row_unit
 
     def total(self, row_values: Floats) -> float:
         return float(self.weight @ row_values)

@@ -11,7 +11,6 @@ from sklearn.utils.validation import check_is_fitted
 from skmort._base import MortalityRegressor
 from skmort._input.panel import (
     Cells,
-    age_groups,
     build_panel,
     find_panel_columns,
     locate,
@@ -25,6 +24,15 @@ from skmort._messages import check_option, check_whole_number, listing, rows, wa
 from skmort._noise import rate_interval, unit_deviance
 from skmort._panel import Panel
 from skmort._typing import Bools, Floats, State
+from skmort.forecasting._index import horizon
+from skmort.forecasting._oldest import (
+    YOUNGEST_THIN_AGE,
+    find_leaders,
+    follow,
+    from_leaders,
+    own_levels,
+    without_followers,
+)
 from skmort.forecasting._uncertainty import (
     Forecast,
     Miss,
@@ -75,8 +83,13 @@ class PanelRegressor(MortalityRegressor):
         return self._state["settings"]
 
     @property
-    def _panel(self) -> Panel:
+    def _whole_panel(self) -> Panel:
         return Panel(**self._state["panel"])
+
+    @property
+    def _panel(self) -> Panel:
+        """The cells that the model itself is fitted to."""
+        return without_followers(self._whole_panel, self._state["leaders"])
 
     def _fit(self, table: Table, target: Target) -> None:
         self._state = {"settings": self.get_params()}
@@ -87,33 +100,47 @@ class PanelRegressor(MortalityRegressor):
         takes_logs = self._takes_logs(target)
         if takes_logs and not target.has_counts:  # with counts, the panel puts half a death for none
             target = target.without_zeros("Give y as deaths and exposure to keep such rows.")
-        panel = build_panel(table, columns, target)
-        panel = replace(panel, has_exposure=panel.has_counts if takes_logs else panel.has_exposure)
+        # Weights on another scale keep their proportions. They are made so large that no Poisson noise is assumed.
+        scale = 1e6 / np.median(target.deaths[target.deaths > 0]) if target.has_relative_weights else 1.0
+        whole, listed = build_panel(
+            table, columns, replace(target, exposure=target.exposure * scale), YOUNGEST_THIN_AGE
+        )
+        whole = replace(whole, has_exposure=whole.has_counts if takes_logs else whole.has_exposure)
+        leaders = find_leaders(whole, listed)
+        self._state |= {"columns": columns, "leaders": leaders, "exposure_scale": float(scale)}
+        self._state["panel"] = {field.name: getattr(whole, field.name) for field in fields(whole)}
+        panel = without_followers(whole, leaders)
         for population, n_years in enumerate(panel.observed.any(axis=1).sum(axis=1)):
             if n_years < self._fewest_years():
                 raise ValueError(
                     f"Too few years: {type(self).__name__} needs at least {self._fewest_years()} as it is set, and the "
                     f"{panel.observed[population].sum()} sample(s){panel.describe(population)} span {n_years} (column "
-                    f"{table.label(columns['positions'][1])!r}). Add years, or choose a simpler model."
+                    f"{table.label(columns['positions'][1])!r}). Add years, drop those rows, or simplify the model."
                 )
         self._check_panel(panel)
-        fit = self._estimate(panel)
-        self._state |= {
-            "columns": columns,
-            "panel": {f.name: getattr(panel, f.name) for f in fields(panel)},
-            "fit": fit,
-        }
-        everywhere = panel.observed.any(axis=-1).all(axis=0)
-        self.ages_ = age_groups(panel.ages[everywhere], panel.widths[everywhere])
+        fit = self._state["fit"] = self._estimate(panel)
+        fitted = self._fitted(panel)
+        self._state["follower_levels"] = np.zeros(leaders.shape)
+        if panel is not whole:
+            fitted = follow(fitted, panel.mid_ages, leaders)
+            self._state["follower_levels"] = own_levels(whole, fitted, leaders)
+        self.ages_ = by_age(panel, np.where(np.isnan(fitted[..., -1]), np.nan, panel.widths), "age_width")
         self._record(fit, panel)
 
     def _forecast(self, fit: State, panel: Panel, years: Floats) -> Forecast:
-        forecast = self._project(fit, panel, years)
-        if self._settings.get("jump_off") != "observed":
-            return forecast
-        residual = panel.at_last_seen(panel.log_rate - self._project(fit, panel, panel.years).log_rate)
-        later = years > panel.years[panel.last_seen][..., None]
-        return forecast._replace(log_rate=forecast.log_rate + later * residual[..., None])
+        log_rate, period, estimation = self._project(fit, panel, years)
+        if self._settings.get("jump_off") == "observed":
+            residual = panel.at_last_seen(panel.log_rate - self._project(fit, panel, panel.years).log_rate)
+            later = (years > panel.years[panel.last_seen][..., None]) & panel.observed.any(axis=-1, keepdims=True)
+            log_rate = log_rate + np.where(later, residual[..., None], 0)
+        leaders = self._state["leaders"]
+        if (leaders == np.arange(len(panel.ages))).all():
+            return Forecast(log_rate, period, estimation)
+        return Forecast(
+            follow(log_rate, panel.mid_ages, leaders) + self._state["follower_levels"][..., None],
+            from_leaders(period, leaders),
+            from_leaders(np.broadcast_to(estimation, log_rate.shape), leaders),
+        )
 
     def _refit(self, panel: Panel, years: Floats) -> Forecast:
         return self._forecast(self._estimate(panel), panel, years)
@@ -134,6 +161,11 @@ class PanelRegressor(MortalityRegressor):
             raise ValueError(
                 f"The year {listing(np.unique(cells.years[cells.year[absurd]]))} ({rows(absurd)}) is too far from the "
                 f"fitted {panel.years[0]:g} to {panel.years[-1]:g} for the model to give a rate."
+            )
+        if (wild := _is_wild(panel, cells, log_rate)).any():
+            warn(
+                f"The forecast changes implausibly fast at age {listing(np.unique(panel.ages[cells.age[wild]]))}. "
+                f"{type(self).__name__}, as it is set, does not suit these ages or this horizon."
             )
         return panel, cells, forecast, np.exp(log_rate)
 
@@ -157,11 +189,12 @@ class PanelRegressor(MortalityRegressor):
     def _predict_interval(self, table: Table, level: float, exposure: Floats | None, kind: str) -> Floats:
         panel, cells, forecast, rate = self._look_up(table)
         if kind == "confidence":
-            return rate_interval(rate, cells.pick(self._mean_variance(panel, forecast, cells.years)), level)
-        if not panel.has_exposure:
+            variance = from_leaders(self._mean_variance(panel, forecast, cells.years), self._state["leaders"])
+            return rate_interval(rate, cells.pick(variance), level)
+        if not panel.has_exposure or self._state["exposure_scale"] != 1:
             exposure = None  # the noise of the training rates is already in the miss
         elif exposure is None:
-            exposure = _nearest_exposure(panel, cells)
+            exposure = _nearest_exposure(self._whole_panel, cells)
         variance = total_variance(panel, forecast, self._miss(panel), cells.years)
         return rate_interval(rate, cells.pick(variance), level, exposure)
 
@@ -199,14 +232,17 @@ class PanelRegressor(MortalityRegressor):
         return paths
 
     def _record_deviance(self, panel: Panel) -> None:
-        deviance = panel.count_weight * panel.exposure * unit_deviance(panel.rate, np.exp(self._fitted(panel)))
-        self.deviance_ = float(deviance[panel.observed].sum())
+        whole, fitted = self._whole_panel, np.exp(self._forecast(self._state["fit"], panel, panel.years).log_rate)
+        deviance = whole.count_weight * whole.exposure * unit_deviance(whole.rate, fitted)
+        self.deviance_ = float(deviance[whole.observed].sum()) / self._state["exposure_scale"]
 
     def _facts(self) -> dict[str, Any]:
-        panel = self._panel
+        panel, leaders = self._whole_panel, self._state["leaders"]
+        thin = panel.ages[(leaders != np.arange(len(panel.ages))).any(axis=0)]
         return {
             "populations": len(panel.populations),
             "ages": f"{panel.ages[0]:g} to {panel.ages[-1]:g}",
+            **({"too thin to fit, so extrapolated": f"some ages from {thin[0]:g}"} if len(thin) else {}),
             "years": f"{panel.years[0]:g} to {panel.years[-1]:g}",
             "rows": int(panel.observed.sum()),
         }
@@ -229,8 +265,17 @@ def require_years(panel: Panel, n_years: Any, needed: int, model: str) -> None:
         )
 
 
+def _is_wild(panel: Panel, cells: Cells, log_rate: Floats) -> Bools:
+    """No trend in mortality takes a rate a hundredfold beyond all that was seen, at 20% a year."""
+    seen = np.where(panel.observed, panel.log_rate, np.nan)
+    lowest, highest = (extreme.reduce(seen, axis=-1)[cells.population, cells.age] for extreme in (np.fmin, np.fmax))
+    ahead = np.abs(horizon(panel.years, cells.years))[cells.year]
+    return (ahead > 0) & (np.maximum(lowest - log_rate, log_rate - highest) > np.maximum(np.log(100), 0.2 * ahead))
+
+
 def _nearest_exposure(panel: Panel, cells: Cells) -> Floats:
     """Each row's own exposure in `fit`, or else the latest at its age."""
     nearest = np.minimum(np.searchsorted(panel.years, cells.years), len(panel.years) - 1)
-    own = panel.exposure[..., nearest]
-    return cells.pick(np.where(own > 0, own, panel.at_last_seen(panel.exposure)[..., None]))
+    own, latest = panel.exposure[..., nearest], panel.at_last_seen(panel.exposure)
+    latest[latest == 0] = 1  # an age that nobody reached
+    return cells.pick(np.where(own > 0, own, latest[..., None]))

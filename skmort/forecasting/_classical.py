@@ -109,8 +109,7 @@ class LeeCarterRegressor(FamilyRegressor):
         decomposition (k_t is not re-fitted to total deaths). Rates without any exposure always get least squares.
     cohort : bool, default=False
         Add g_(t-x): Renshaw and Haberman's model with a unit cohort loading. Its likelihood often has no maximum, as
-        k and g take on ever larger opposite trends. Forecasts therefore come from the fit that keeps
-        Lee-Carter's b and allows g no trend.
+        k and g take on ever larger opposite trends. Forecasts keep Lee-Carter's b and restrain g.
     jump_off : {"fitted", "observed"}, default="fitted"
         Forecast on from the fitted or from the last observed rates.
     age, year, age_width : str or int
@@ -166,8 +165,8 @@ class LeeCarterRegressor(FamilyRegressor):
 class AgePeriodCohortRegressor(FamilyRegressor):
     """Age-period-cohort models for each population, by Poisson maximum likelihood with a log link.
 
-    The period indices go on as a random walk with drift, and new cohorts keep the last cohort's effect. Rates without
-    any exposure are fitted by least squares on their logs.
+    The period indices go on as a random walk with drift, and new cohorts keep the last cohort's effect. Forecasts come
+    from a second fit that restrains the cohort effect. Rates without any exposure get least squares on their logs.
 
     Parameters
     ----------

@@ -4,7 +4,7 @@ import numpy as np
 
 from skmort._panel import Panel
 from skmort._typing import Floats, Ints, State
-from skmort.forecasting._cohort import smooth_cohorts, well_seen
+from skmort.forecasting._cohort import smooth_cohorts
 from skmort.forecasting._index import drift, interpolate, walk
 from skmort.forecasting._surface import (
     Grid,
@@ -20,6 +20,10 @@ from skmort.forecasting._surface import (
     pad_empty,
 )
 from skmort.forecasting._uncertainty import Forecast
+
+_RESTRAINT = (
+    0.1  # shrinks a true cohort effect by a tenth; much less lets M7 and Plat run wild on long or abridged tables
+)
 
 
 def _line(x: Floats) -> list[Floats]:
@@ -59,9 +63,9 @@ def fit_population(
 ) -> State:
     """Fit the ages and years at which a population has data. An `offset` (age, year) is a known part of log m.
 
-    Renshaw-Haberman's index and cohort effect can take on huge opposite trends, which cancel in the fitted years and
-    nowhere else. So its forecasts come from a companion fit, which keeps Lee-Carter's age responses and allows no
-    trend in the cohort effect. `forecast_only` returns that companion, and spares the slow search along the ridge.
+    A cohort effect and the other terms can take on huge opposite shapes, which cancel in the fitted years and nowhere
+    else. So forecasts come from a companion fit, in which a mild penalty leaves to the other terms whatever they can
+    carry almost as well, and the age responses are held fixed. `forecast_only` returns that companion alone.
     """
     observed = panel.observed[population]
     ages, years = observed.any(axis=1), observed.any(axis=0)
@@ -92,27 +96,28 @@ def fit_population(
         return fit | {"cohorts": cohorts, **_cohort_precision(grid, surface, cohort, n_params)} if spec.cohort else fit
 
     if responses is not None:
-        surface, _, converged = fit_surface(grid, spec, _linear_start(grid, spec, responses, len(cohorts)), cohort)
-        return describe(surface, converged)
-    surface, _, converged = fit_surface(grid, LEE_CARTER, lee_carter_start(grid, shift), cohort, shift)
-    if not converged and poisson:
-        # Among many zeros, b and k can run off to fit a few of them exactly. Without zeros the maximum is finite.
-        grid = fill_zeros(grid)
-        surface = fit_surface(grid, LEE_CARTER, lee_carter_start(grid, shift), cohort, shift)[0]
-    if not spec.cohort:
-        return describe(surface, converged)
+        start, bounded = _linear_start(grid, spec, responses, len(cohorts)), True
+        if not spec.cohort:
+            return describe(*fit_surface(grid, spec, start, cohort)[::2])
+    else:
+        start, _, bounded = fit_surface(grid, LEE_CARTER, lee_carter_start(grid, shift), cohort, shift)
+        if not bounded and poisson:
+            # Among many zeros, b and k can run off to fit a few of them exactly. Without zeros the maximum is finite.
+            grid = fill_zeros(grid)
+            start = fit_surface(grid, LEE_CARTER, lee_carter_start(grid, shift), cohort, shift)[0]
+        if not spec.cohort:
+            return describe(start, bounded)
 
-    n_cells = np.bincount(cohort[seen]).astype(float)
-    n_cells *= well_seen(n_cells)
-    slope = n_cells * (cohorts - np.average(cohorts, weights=n_cells))
-    start = surface._replace(cohort_effect=np.zeros(len(cohorts)))
-    bounded = converged
-    steady, _, converged = fit_surface(grid, spec._replace(responses=known_responses), start, cohort, pinned=slope)
+    start, linear = start._replace(cohort_effect=np.zeros(len(cohorts))), spec._replace(responses=known_responses)
+    restrained, _, converged = fit_surface(grid, linear, start, cohort, restraint=_RESTRAINT)
+    companion = describe(restrained, converged)
     if forecast_only:
-        return describe(steady, converged)
-    starts = [steady, _reverse_trend(grid, steady, cohort, cohorts, panel.years[years])]
-    surface, _, found = min((fit_surface(grid, spec, start, cohort) for start in starts), key=lambda fit: fit[1])
-    return describe(surface, found and bounded) | {"companion": describe(steady, converged)}
+        return companion
+    starts = [restrained]
+    if responses is None:
+        starts.append(_reverse_trend(grid, restrained, cohort, cohorts, panel.years[years]))
+    surface, _, converged = min((fit_surface(grid, spec, start, cohort) for start in starts), key=lambda fit: fit[1])
+    return describe(surface, converged and bounded) | {"companion": companion}
 
 
 def _linear_start(grid: Grid, spec: Specification, responses: Floats, n_cohorts: int) -> Surface:

@@ -118,7 +118,10 @@ class LiLeeRegressor(PanelRegressor):
 
     def _record(self, fit: State, panel: Panel) -> None:
         common, fits = fit["common"], fit["populations"]
-        ages, years = (pd.Index(whole_if_possible(v), name=n) for v, n in ((panel.ages, "age"), (panel.years, "year")))
+        ages, years = (
+            pd.Index(whole_if_possible(v), name=n)
+            for v, n in ((panel.ages[common["ages"]], "age"), (panel.years, "year"))
+        )
         self.common_response_ = pd.Series(common["responses"][0], ages, name="common_response", copy=True)
         self.common_index_ = pd.Series(common["indices"][0], years, name="common_index", copy=True)
         self.age_effect_ = age_series(panel, fits, "age_effect", "age_effect")

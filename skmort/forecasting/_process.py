@@ -65,10 +65,12 @@ def _ramp(ages: Floats) -> Floats:
 
 
 def _shape_penalty(ages: Floats) -> Floats:
-    """Curvature over age is dear for adults, nearly free in infancy, and free at the last age, which may be open."""
+    """Curvature over age is dear for adults, nearly free in infancy, and cheap at the last age, which may be open."""
     gaps, identity = np.diff(ages)[:, None], np.eye(len(ages))
     curvature = 2 * np.diff(np.diff(identity, axis=0) / gaps, axis=0) / (gaps[1:] + gaps[:-1])
-    scaled = (curvature / (0.006 + 1.5 / (1 + ages[1:-1, None]) ** 1.4))[:-1]
+    usual = 0.006 + 1.5 / (1 + ages[1:-1, None]) ** 1.4
+    usual[-1:] += 0.2 / gaps[-1:]
+    scaled = curvature / usual
     return scaled.T @ scaled + 1e-8 * identity
 
 
@@ -76,7 +78,8 @@ def working_data(panel: Panel, population: int) -> tuple[Floats, Floats]:
     """Log rates and their precisions by (age, year): a Gaussian stand-in for the likelihood, sound at zero deaths."""
     seen, log_rate = panel.observed[population], panel.log_rate[population]
     if panel.has_exposure:
-        exposure = panel.exposure[population] * panel.count_weight[population]
+        weight = panel.count_weight[population]  # only its proportions count; the exposure tells the noise
+        exposure = panel.exposure[population] * weight / weight[seen].mean()
         deaths, smoothing = panel.rate[population] * exposure, age_kernel(panel.mid_ages, 0.5 + panel.mid_ages / 30)
         nearby = (smoothing @ deaths.sum(axis=1) + 0.5) / (smoothing @ exposure.sum(axis=1))
         rough = exposure * np.nan_to_num((deaths.sum(axis=1) + 1) / (exposure.sum(axis=1) + 1 / nearby))[:, None]
@@ -94,8 +97,11 @@ def working_data(panel: Panel, population: int) -> tuple[Floats, Floats]:
     if len(seen) > 2:
         change = change - np.nan_to_num((share * change).sum(axis=0) / share.sum(axis=0))
     if panel.has_exposure:
-        ratio = (pairs * change**2 / (pair_noise + 8 * _CELL**2)).sum() / max(pairs.sum(), 1)
-        noise = noise * max(ratio, 1.0)
+        dispersion = 1.0
+        for _ in range(20):  # until the changes are as large as they should be
+            ratio = (pairs * change**2 / (dispersion * pair_noise + 8 * _CELL**2)).sum() / max(pairs.sum(), 1)
+            dispersion = max(dispersion * ratio, 1.0)
+        noise = noise * dispersion
     elif pairs.any():
         kernel = age_kernel(panel.mid_ages, np.minimum(5, 0.5 + panel.mid_ages / 2)) + 1e-9
         noise = noise * (kernel @ (pairs * change**2 / pair_noise).sum(axis=1) / (kernel @ pairs.sum(axis=1)))[:, None]

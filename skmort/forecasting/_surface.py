@@ -66,8 +66,8 @@ def pad_empty(grid: Grid, group: Ints, fewest: int) -> Grid:
         np.bincount(labels.ravel(), values.ravel()) for values in (grid.response > 0, seen, grid.weight)
     )
     sparse = with_deaths < np.minimum(fewest, cells)
-    # Never more than the lowest rate seen, in case the weights are not in person-years.
-    extra = np.minimum(0.5 / exposure, grid.response[grid.response > 0].min(initial=1.0))
+    # In a cell of a few person-days, half a death would be an absurd rate.
+    extra = np.minimum(0.5 / exposure, np.average(grid.response, weights=seen))
     return grid._replace(response=grid.response + (sparse[labels] & seen) * extra[labels])
 
 
@@ -144,47 +144,53 @@ def fit_surface(
     start: Surface,
     cohort: Ints,
     offset: Floats | float = 0.0,
-    pinned: Floats | None = None,
+    restraint: float = 0.0,
 ) -> tuple[Surface, float, bool]:
     """The best surface from `start`, under no particular constraints; its loss; and whether it is a minimum.
 
-    `pinned` is a direction in which the cohort effect may not move.
+    `restraint` penalises the square of each cohort's effect, by that share of the information on it.
     """
     cells = grid.weight > 0
     design = Design(spec, start, cells, cohort)
     response, weight, shift = grid.response[cells], grid.weight[cells], np.broadcast_to(offset, cells.shape)[cells]
     log_response = np.log(np.where(response > 0, response, 1))
 
+    penalty = np.zeros(design.size)
+    if restraint:
+        penalty[design.ends[2] :] = restraint * np.bincount(
+            design.cohort, weight * response if grid.poisson else weight
+        )
+
     def evaluate(vector: Floats) -> tuple[float, Floats, Floats]:
         """Half the deviance, and each cell's residual and curvature."""
         eta = design.log_rate(design.unpack(vector)) + shift
+        cost = penalty @ vector**2 / 2
         if not grid.poisson:
-            return weight @ (response - eta) ** 2 / 2, weight * (response - eta), weight
+            return cost + weight @ (response - eta) ** 2 / 2, weight * (response - eta), weight
         mean = np.exp(eta)
-        return weight @ (response * (log_response - eta - 1) + mean), weight * (response - mean), weight * mean
+        return cost + weight @ (response * (log_response - eta - 1) + mean), weight * (response - mean), weight * mean
 
     vector, damping = design.pack(start), 1e-10
     loss, residual, curvature = evaluate(vector)
-    for _ in range(_MOST_ROUNDS):
+    for done in range(_MOST_ROUNDS):
         slopes = design.slopes(design.unpack(vector))
-        gradient = np.bincount(design.columns.ravel(), (slopes * residual).ravel(), design.size)
+        gradient = np.bincount(design.columns.ravel(), (slopes * residual).ravel(), design.size) - penalty * vector
         information = design.gram(slopes, curvature)
+        information[np.diag_indices(design.size)] += penalty
+        if spec.responses is None and not spec.cohort and done >= 3:
+            information = _toward_exact(information, design, vector, residual)
         ridge = information.diagonal() + 1e-14 * information.diagonal().max()
         while True:
             # The damping never quite reaches 0, which settles the directions that leave every rate unchanged.
             factor, failed = linalg.lapack.dpotrf(information + np.diag(damping * ridge), clean=False, overwrite_a=True)
             if not failed:
                 step = linalg.lapack.dpotrs(factor, gradient)[0]
-                if pinned is not None:  # a Lagrange multiplier takes that direction out of the step
-                    direction = np.append(np.zeros(design.ends[2]), pinned)
-                    yielding = linalg.lapack.dpotrs(factor, direction)[0]
-                    step -= yielding * (direction @ step) / (direction @ yielding)
                 if damping <= 1e-10 and gradient @ step <= 1e-10 * loss + 1e-15 * curvature.sum():
                     # On a ridge that leads to infinity the gain dies out too, but the steps do not.
                     settled = not spec.cohort or np.ptp(step[design.ends[2] :]) < 1e-3
                     if settled or gradient @ step <= 1e-13 * loss:
                         return design.unpack(vector + step), loss, bool(settled)
-                if spec.responses is None:
+                if spec.responses is None and spec.cohort:
                     # A step in both b and k adds their product to the surface. Taking that out follows the ridge.
                     moved = design.unpack(step)
                     product = curvature * moved.responses[0, design.age] * moved.indices[0, design.year]
@@ -198,6 +204,22 @@ def fit_surface(
                 return design.unpack(vector), loss, False
         vector, (loss, residual, curvature), damping = vector + step, trial, max(damping / 5, 1e-13)
     return design.unpack(vector), loss, False
+
+
+def _toward_exact(information: Floats, design: Design, vector: Floats, residual: Floats) -> Floats:
+    """Lee-Carter's exact second derivatives, or as near to them as is positive definite.
+
+    The expected ones crawl when a second factor fits almost as well as the first, as it does for a weak trend.
+    """
+    cross = np.zeros_like(information)
+    cross[design.columns[1], design.columns[2]] = cross[design.columns[2], design.columns[1]] = residual
+    held = information.copy()
+    for i in (design.ends[0] + np.abs(vector[design.ends[0] : design.ends[1]]).argmax(), design.ends[1]):
+        held[i, i] *= 2  # settles the scale of b and the level of k, which the data leave free
+    for share in (1.0, 0.9, 0.6):
+        if not linalg.lapack.dpotrf(held - share * cross, clean=False)[1]:
+            return held - share * cross
+    return information
 
 
 def identify(surface: Surface, spec: Specification, seen: Bools, cohort: Ints) -> tuple[Surface, int]:

@@ -27,7 +27,7 @@ _MOST_ORIGINS = 10
 _POOLING_AGES = 6.0  # bandwidth over which errors are averaged
 _OTHER_POPULATIONS = 0.5  # what all the others together count for, beside a population's own errors
 _TREND_MEMORY = 5.0  # years after which a wrong slope adds as much to the miss as its random steps do
-_UNSEEN_SHARE = 0.15
+_UNSEEN_SHARE, _MOST_UNSEEN = 0.15, 6.0  # the cap, in turns, is for cells that are nearly all noise
 _TURN = (0.007, 0.0042)  # standard deviation of a turn in the yearly trend, at ages 30 and 90
 _COHERENT_AGES = 25.0  # distance at which the growing misses of two ages have a correlation of 1/e
 _BOOTSTRAP_FITS = 40
@@ -97,7 +97,7 @@ def measure_miss(panel: Panel, fitted: Floats, refit: Refit, fewest_years: int) 
         standing = excess_variance(squared, known + growing * growth, pool, present & is_first)
     # A few overlapping origins cannot show a miss that is small beside the rest of their errors.
     unseen = _UNSEEN_SHARE * pool(1.0 * present) / np.maximum(pool(present * growth / (known + within + 1e-12)), 1e-300)
-    growing = growing + unseen + turning
+    growing = growing + np.minimum(unseen, _MOST_UNSEEN * turning) + turning
     return Miss(within, standing, growing, calibrated=True)
 
 
@@ -132,9 +132,22 @@ def index_variance(panel: Panel, period: Floats, at: Floats, drift_only: bool = 
     return variance
 
 
+def _stale_variance(panel: Panel, forecast: Forecast, miss: Miss, at: Floats) -> Floats:
+    """What an age adds by having been last seen before the rest of its population."""
+    own = panel.years[panel.last_seen]
+    latest = np.where(panel.observed.any(axis=-1), own, -np.inf).max(axis=1, keepdims=True)
+    since_own, since_latest = (np.maximum(at - end[..., None], 0) for end in (np.minimum(own, latest), latest))
+    # Whatever change the model claims for the years in between may be wholly wrong.
+    claimed = np.nan_to_num(forecast.log_rate - panel.at_last_seen(panel.log_rate)[..., None])
+    untested = (claimed * (since_own - since_latest) / np.maximum(since_own, 1e-300)) ** 2
+    return untested + miss.growing * (since_own - since_latest + (since_own**2 - since_latest**2) / _TREND_MEMORY)
+
+
 def total_variance(panel: Panel, forecast: Forecast, miss: Miss, at: Floats) -> Floats:
     """The variance of the true log rates about the forecast."""
-    variance = index_variance(panel, forecast.period, at) + forecast.estimation
+    variance = (
+        index_variance(panel, forecast.period, at) + forecast.estimation + _stale_variance(panel, forecast, miss, at)
+    )
     for populations, seen in _calendars(panel):
         years = panel.years[seen]
         variance[populations] += np.where(np.isin(at, years), miss.within[populations], miss.standing[populations])
@@ -150,7 +163,7 @@ def simulate_errors(
     draws = random.standard_normal((n_paths, len(panel.years), len(at)))
     across_ages = _root(np.exp(-np.abs(panel.mid_ages[:, None] - panel.mid_ages) / _COHERENT_AGES))
     shape = (n_paths, len(panel.ages), len(at))
-    estimation = np.broadcast_to(forecast.estimation, forecast.log_rate.shape)
+    estimation = forecast.estimation + _stale_variance(panel, forecast, miss, at)
     for populations, seen in _calendars(panel):
         years = panel.years[seen]
         walks = draws[:, np.flatnonzero(seen)[1:]] @ _root(walk_covariance(years, at, float(np.ptp(years))))

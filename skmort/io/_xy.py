@@ -48,11 +48,14 @@ def to_xy(
         If rows are left out, with their number for each reason: a missing value, or deaths without exposure.
     """
     if not isinstance(frame, pd.DataFrame):
-        raise TypeError(f"to_xy takes a pandas DataFrame, got {type(frame).__name__}.")
+        raise TypeError(f"to_xy takes a pandas DataFrame, got {type(frame)}. From polars, use to_pandas().")
     if not frame.columns.is_unique:
         raise ValueError(f"The frame has two columns called {frame.columns[frame.columns.duplicated()][0]!r}.")
     if "age" not in frame:
-        raise ValueError(f"The frame has no column 'age'; it has {list(frame.columns)}.")
+        raise ValueError(
+            f"The frame has no column 'age'; it has {list(frame.columns)}. The binomial regressors need none: "
+            "for them y is frame[['deaths', 'exposure']], and X the features that you choose."
+        )
     targets = _targets(frame, target)
     for name in ("age", "year", "age_width", *(["cohort"] if "year" not in frame else []), *targets):
         if name in frame and not is_numeric_dtype(frame[name]):

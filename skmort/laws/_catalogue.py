@@ -32,9 +32,10 @@ class Entry:
 
 
 # Bounds beyond positivity only stop a term from running away or from shrinking to a spike on one noisy age.
+_STEEPEST = 3.0  # one limit for every form of the Gompertz slope, so that the forms agree
 _LEVEL, _CONSTANT, _BEND = level(), optional(1e-4), optional(1.0)
-_SLOPE, _DECAY, _BASE = linear(0.03, 0.0, 3.0), level(1e-4, 30.0), level(1.0, 20.0, unit=0.03)
-_MODE, _SPREAD, _END = linear(10.0), level(0.05, 1e8), Parameter("beyond", 0.01, 200.0)
+_SLOPE, _DECAY, _BASE = linear(0.03, 0.0, _STEEPEST), level(1e-4, 30.0), level(1.0, exp(_STEEPEST), unit=0.03)
+_MODE, _SPREAD, _END = linear(10.0), level(1 / _STEEPEST, 1e8), Parameter("beyond", 0.01, 200.0)
 _GOMPERTZ, _MODAL = {"A": _LEVEL, "B": _SLOPE}, {"M": _MODE, "sigma": _SPREAD}
 _WEIBULL = {"M": _LEVEL, "sigma": _LEVEL}
 _LINE = {"A": linear(1.0), "B": linear(1e-2)}
@@ -48,7 +49,7 @@ _MIXTURE = "q = 1 - S(x+1)/S(x), S = P1 Weibull(M1, sigma1) + P2 {}(M2, sigma2) 
 def _carriere_parameters(middle_mode: Parameter) -> dict[str, Parameter]:
     share = level(upper=1.0)
     young = {"P1": share, "M1": level(1e-12, 1e30), "sigma1": level(1e-12, 1e32)}
-    return young | {"P2": share, "M2": middle_mode, "sigma2": level(0.05, 1e8), "M3": _MODE, "sigma3": _SPREAD}
+    return young | {"P2": share, "M2": middle_mode, "sigma2": level(2.0, 1e8), "M3": _MODE, "sigma3": _SPREAD}
 
 
 LAWS: dict[str, Entry] = {
@@ -173,7 +174,7 @@ LAWS: dict[str, Entry] = {
     "gamma_gompertz": Entry(
         "mu = A e^(Bx) / (1 + (A G/B)(e^(Bx) - 1))",
         "adult and old",
-        {"A": _LEVEL, "B": linear(0.03, 1e-12, 3.0), "G": optional(0.1)},
+        {"A": _LEVEL, "B": linear(0.03, 1e-12, _STEEPEST), "G": optional(0.1)},
         lambda x, a, b, g: a / (exp(-b * x) - a * g / b * np.expm1(-b * x)),
         builds_on={"beard": lambda a, b, k: (a / (1 + k * a), b, k * b)},
     ),

@@ -79,13 +79,16 @@ def _sketch(rows: AgeRows, hazard: Floats, weight: Floats) -> Sketch:
 
 
 class Precision(NamedTuple):
-    covariance: Floats  # in search coordinates, for a dispersion of 1
+    covariance: Floats  # in search coordinates, for a dispersion of 1 unless it is a sandwich
     on_bound: Bools
     unidentified: Bools
 
 
-def precision(problem: Problem, point: Floats) -> Precision:
-    """Invert the information in the directions that the data determine."""
+def precision(problem: Problem, point: Floats, relative_variance: Floats | None = None) -> Precision:
+    """Invert the information in the directions that the data determine.
+
+    Given each row's `relative_variance`, the result is the sandwich for that noise, not for the one the loss implies.
+    """
     loss = LOSSES["squared"] if problem.loss is LOSSES["absolute"] else problem.loss
     weight = loss.curvature(problem.observed, problem.rates(point)) * problem.observed.weight / 2
     jacobian = log_jacobian(problem.rates, point)
@@ -101,5 +104,7 @@ def precision(problem: Problem, point: Floats) -> Precision:
         seen = sizes > 1e-7 * sizes[0]
         unidentified[free] = np.linalg.norm(directions[:, ~seen], axis=1) > 1e-4
         root = directions[:, seen] / sizes[seen] / length
+        if relative_variance is not None:
+            root = root @ (root.T @ (design * np.sqrt(weight * relative_variance)))
         covariance[np.ix_(free, free)] = root @ root.T
     return Precision(covariance, on_bound, unidentified)

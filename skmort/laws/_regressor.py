@@ -8,12 +8,12 @@ import pandas as pd
 from scipy import special
 
 from skmort._base import MortalityRegressor, public
-from skmort._input.panel import age_groups
+from skmort._input.panel import whole_if_possible
 from skmort._input.roles import find_role, find_width, read_ages, read_widths, recall_roles
 from skmort._input.table import Table
-from skmort._input.target import HALF_A_DEATH, Target, check_units
-from skmort._messages import check_option, listing, rows
-from skmort._noise import age_kernel, excess_variance, rate_interval, sampling_variance
+from skmort._input.target import Target, check_units
+from skmort._messages import check_option, listing, rows, warn
+from skmort._noise import rate_interval
 from skmort._summary import Summary
 from skmort._typing import Floats
 from skmort.laws._ages import AgeRows
@@ -22,6 +22,7 @@ from skmort.laws._fit import Fitter, log_jacobian, precision, rate_function
 from skmort.laws._law import Law, as_entry, check_bounds
 from skmort.laws._losses import ALIASES, LOSSES, Observed
 from skmort.laws._parameters import Parameter, Space, with_bounds
+from skmort.laws._residuals import FittedRows
 
 
 @public
@@ -127,7 +128,8 @@ class ParametricLawRegressor(MortalityRegressor):
             raise ValueError(f"The loss of {self._name()} is not finite at any start value tried. Give `init`.")
 
         fitted, df = problem.rates(found.point), len(age) - n_free
-        exact = loss.saturated is not None and target.has_exposure
+        exact = loss.saturated is not None and target.has_exposure and not target.has_relative_weights
+        seen = FittedRows(age, width, raw.rate, fitted, target.exposure if exact or target.has_counts else None)
         self.loss_ = max(found.loss, 0.0)
         self.rse_ = float(np.sqrt(((raw.rate - fitted) ** 2).sum() / df)) if df else np.nan
         self.log_likelihood_ = np.nan
@@ -136,9 +138,12 @@ class ParametricLawRegressor(MortalityRegressor):
         self.aic_ = 2 * n_free - 2 * self.log_likelihood_
         self.bic_ = float(n_free * np.log(target.count_weight.sum()) - 2 * self.log_likelihood_)
 
-        spread = observed.weight @ (target.rate - fitted) ** 2 if self.loss_name_ == "absolute" else self.loss_
-        covariance, on_bound, unidentified = precision(problem, found.point)
-        covariance *= 1.0 if exact else spread / df if df else np.nan
+        # These two losses imply the same noise at all ages, which is off by orders of magnitude.
+        sandwich = self.loss_name_ in ("squared", "absolute") and df > 0
+        covariance, on_bound, unidentified = precision(
+            problem, found.point, seen.relative_variance(df) if sandwich else None
+        )
+        covariance *= 1.0 if exact or sandwich else self.loss_ / df if df else np.nan
         errors = np.sqrt(np.diag(covariance)) * problem.space.slopes(found.point)
         index = pd.Index(names)
         self.params_ = pd.Series(
@@ -146,10 +151,10 @@ class ParametricLawRegressor(MortalityRegressor):
         )
         self.params_se_ = pd.Series(np.where(on_bound | unidentified, np.nan, errors), index)
         single_ages = np.arange(age[0], oldest + 0.5)
-        self.ages_ = age_groups(single_ages, np.ones_like(single_ages))
+        self.ages_ = pd.Series(1.0, pd.Index(whole_if_possible(single_ages), name="age"), name="age_width")
+        self.rate_ = self.rate
         self._state = {
             "law": self.law,
-            "rate": self.rate,
             "age": table.remember([age_column]),
             "age_width": None if width_column is None else table.remember([width_column]),
             "width_name": None if self.age_width is None else "age_width",
@@ -160,13 +165,7 @@ class ParametricLawRegressor(MortalityRegressor):
             "reasons": np.where(on_bound, "on a bound", np.where(unidentified, "not identified", "")).tolist(),
             "df": df,
             "exact": exact,
-            "rows": {
-                "age": age,
-                "width": width,
-                "observed": raw.rate,
-                "fitted": fitted,
-                "exposure": target.exposure if exact or target.has_counts else None,
-            },
+            "rows": seen._asdict(),
         }
         self._record_convergence(found.converged, "The loss was still falling. Try `bounds`, or a simpler law.")
 
@@ -232,54 +231,52 @@ class ParametricLawRegressor(MortalityRegressor):
         return age_rows.rates(self._check_domain(law, self.params_.to_numpy(), age_rows, "as fitted"), law.rate)
 
     def _predict(self, table: Table) -> Floats:
-        return self._rates(AgeRows(*self._read_rows(table), self._state["rate"]))
+        age, width = self._read_rows(table)
+        self._warn_of_a_fall(age[width == 1])
+        return self._rates(AgeRows(age, width, self.rate_))
+
+    def _warn_of_a_fall(self, age: Floats) -> None:
+        """A hump spent on old age can turn down inside a group or beyond the data, where no row objects."""
+        seen, law = self._seen, as_entry(self._state["law"])
+        unseen = np.setdiff1d(age[age > 60], seen.age[seen.width == 1])
+        if len(unseen) and law.ages == "all":
+            grid = np.union1d(np.arange(60.0, unseen[-1]), unseen)
+            curve = law.function(grid, *self.params_.to_numpy()[:, None, None])[0]
+            if (falling := np.isin(grid, unseen) & (curve < 0.8 * np.fmax.accumulate(curve))).any():
+                warn(
+                    f"As fitted, {self._name()} falls with age, at {listing(grid[falling])}: its hump lies on old age. "
+                    "Keep the hump young with `bounds`, or choose another law."
+                )
+
+    @property
+    def _seen(self) -> FittedRows:
+        return FittedRows(**self._state["rows"])
 
     def _predict_interval(self, table: Table, level: float, exposure: Floats | None, kind: str) -> Floats:
         state = self._state
         if not state["df"] and not (state["exact"] and kind == "confidence"):
             raise ValueError("The law has as many parameters as there were rows, so nothing is left to measure errors.")
         age, width = self._read_rows(table)
-        age_rows = AgeRows(age, width, state["rate"])
+        age_rows = AgeRows(age, width, self.rate_)
         rate = self._rates(age_rows)
         space = Space([Parameter(*parameter) for parameter in state["parameters"]], state["oldest"])
         jacobian = log_jacobian(rate_function(as_entry(state["law"]), space, age_rows), state["point"])
         variance = np.maximum(np.einsum("ij,ij->j", state["covariance"] @ jacobian, jacobian), 0)
 
-        tail, seen = (1 + level) / 2, state["rows"]
+        tail, seen = (1 + level) / 2, self._seen
         student = (special.stdtrit(state["df"], tail) / special.ndtri(tail)) ** 2  # for variances that were estimated
         variance *= 1.0 if state["exact"] else student
         if kind == "prediction":
-            variance += student * self._miss(age)
-        if kind == "confidence" or seen["exposure"] is None:
+            variance += student * np.interp(age, seen.age, seen.miss(state["df"]))
+        if kind == "confidence" or seen.exposure is None:
             exposure = None
         elif exposure is None:
-            exposure = np.interp(age, seen["age"], seen["exposure"] / np.minimum(seen["width"], 20))
-            exposure *= np.minimum(width, 20)
-        return np.minimum(rate_interval(rate, variance, level, exposure), 1.0 if state["rate"] == "q" else np.inf)
-
-    def _log_residuals(self) -> Floats:
-        """In order of age. A zero counts as half a death, or without counts as half the lowest other rate."""
-        seen = self._state["rows"]
-        observed, exposure = seen["observed"], seen["exposure"]
-        lowest = observed[observed > 0].min() / 2 if exposure is None else HALF_A_DEATH / exposure
-        return np.log(np.where(observed > 0, observed, lowest) / seen["fitted"])
-
-    def _miss(self, age: Floats) -> Floats:
-        """The variance of log rates about the law near each age, beyond any Poisson noise."""
-        seen = self._state["rows"]
-        squared = self._log_residuals() ** 2
-        noise = (
-            np.zeros_like(squared) if seen["exposure"] is None else sampling_variance(seen["fitted"] * seen["exposure"])
-        )
-        ages, position = np.unique(seen["age"], return_inverse=True)
-        kernel = age_kernel(ages, (np.ptp(ages) + 1) * max(0.06, 6 / len(squared)))
-        squared *= len(squared) / self._state["df"]
-        miss = excess_variance(squared, noise, lambda values: (kernel @ np.bincount(position, values))[position])
-        return np.interp(age, seen["age"], miss)
+            exposure = seen.exposure_like(age, width)
+        return np.minimum(rate_interval(rate, variance, level, exposure), 1.0 if self.rate_ == "q" else np.inf)
 
     def _summary(self) -> Summary:
         state = self._state
-        facts = {"formula": as_entry(state["law"]).formula, "rate": state["rate"], "rows": len(state["rows"]["age"])}
+        facts = {"formula": as_entry(state["law"]).formula, "rate": self.rate_, "rows": len(state["rows"]["age"])}
         facts |= {f"loss ({self.loss_name_})": self.loss_, "residual standard error": self.rse_}
         notes = [] if self.converged_ else ["The fit did not converge."]
         if state["exact"]:

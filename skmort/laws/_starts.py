@@ -221,7 +221,6 @@ def carriere(s: Sketch) -> Starts:
     for weight, peak in ((0.06, 65.0), (0.2, 80.0)):  # the Weibull on adults, which leaves childhood to the middle term
         for share, reach, shape in ((1.6 * first, 1.0, 0.3), (6 * first, 100.0, 0.12)):
             starts.append((weight, peak, 20.0, min(share, 0.4), reach, reach / shape, mode + 2, sigma * 0.85))
-    starts.append((min(1.6 * first, 0.5), 1.0, 4.0, 0.003, s.oldest, 2.0, mode, sigma))
     return starts
 
 

@@ -18,7 +18,7 @@ from skmort._messages import check_level, check_option, listing, replay_warnings
 from skmort._noise import unit_deviance
 from skmort._parallel import run_tasks
 from skmort._typing import Floats, Ints
-from skmort._unwrap import fit_with_weights, predict_interval, unwrap
+from skmort._unwrap import final_step, fit_with_weights, predict_interval, unwrap
 from skmort.model_selection._split import YearSplit
 
 _OWN_COLUMNS = ["model", "origin", "horizon", "deaths", "exposure", "observed", "weight", "predicted", "lower", "upper"]
@@ -37,7 +37,7 @@ class Backtest:
         One row for each model and origin: `seconds` to fit, `converged`, and the `error` if it failed.
     level : float or None
     populations : list of str
-        The non-numeric columns of `X`.
+        The columns of `X` that tell populations apart.
     """
 
     __module__ = "skmort.model_selection"
@@ -67,10 +67,11 @@ class Backtest:
             none. `deviance` is the mean Poisson deviance of a row. `coverage` is the share of observed rates inside
             the interval. `interval_score` is the interval's width on the log scale, plus 2 / (1 - level) times any
             distance by which it misses; lower is better. `rows` is lower for a model that failed at some origins,
-            whose figures then are not comparable.
+            whose figures then are not comparable. Rows count by any `sample_weight`.
         """
         rows, keys = self.forecasts, ["model"]
         for key in [] if by is None else [by] if isinstance(by, str) else by:
+            key = key if key in rows else {name.lower(): name for name in rows.columns}.get(key, key)
             check_option("by", key, dict.fromkeys([*rows.columns, "population"]))
             keys += self.populations if key == "population" and key not in rows else [key]
 
@@ -161,10 +162,14 @@ def backtest(
         known = {year_column: "year"} | ({find_role(table, "age", "age"): "age"} if year == "year" else {})
         data.columns = [known.get(i, table.label(i)) for i in data.columns]
     data = data.rename(columns={name: f"X_{name}" for name in _OWN_COLUMNS})
-    populations = [data.columns[i] for i in table.label_columns("X", "auto", [year_column])]
-    if target.has_exposure:
+    labels = table.label_columns("X", "auto", [year_column])
+    for final in map(final_step, named.values()):  # numbered populations are known only to the models
+        keys = np.atleast_1d(getattr(final, "population", getattr(final, "by", []))).tolist()
+        labels += [table.require("population", key) for key in keys if key in (table.names or [])]
+    populations = [data.columns[i] for i in dict.fromkeys(labels)]
+    if target.has_counts:
         data = data.assign(deaths=target.deaths, exposure=target.exposure)
-    data = data.assign(observed=target.rate, weight=target.count_weight)
+    data = data.assign(observed=target.rate, weight=target.row_weight)
     origins = whole_if_possible(np.array([years[train].max() for train, _ in splits]))
 
     forecasts, fits = [], []

@@ -108,7 +108,8 @@ class CorrelationDisplay(Display):
 class FunnelDisplay(Display):
     """Each row's deaths over those expected, with the limits of the binomial and of the fitted model.
 
-    Rows outside the first limits but inside the second would be false alarms under the binomial.
+    Rows outside the first limits but inside the second would be false alarms under the binomial. Rows outside both are
+    ringed; the index of `data` gives their positions in `X`.
     """
 
     @classmethod
@@ -142,6 +143,8 @@ class FunnelDisplay(Display):
             )
             ax.plot(data["expected"], data[f"{prefix}upper"], line, color=colour, lw=1.2)
         ax.plot(data["expected"], data["ratio"], "o", color="0.25", markersize=3, label="observed")
+        outside = data[~data["ratio"].between(data["lower"], data["upper"])]
+        ax.plot(outside["expected"], outside["ratio"], "o", color="black", markersize=7, markerfacecolor="none")
         ax.axhline(1, color="grey", linewidth=0.8)
         wide = data["expected"].max() > 10 * data["expected"].min()
         ax.set(xlabel="Expected deaths", ylabel="Observed / expected deaths", xscale="log" if wide else "linear")

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skmort._input.schedule import Schedule, read_schedule
+from skmort._input.schedule import Schedule, innermost, read_schedule
 from skmort._input.target import read_target
 from skmort._messages import check_option, check_whole_number, listing
 from skmort._unwrap import predict_interval
@@ -51,7 +51,7 @@ class GraduationDisplay(Display):
     ) -> Self:
         """Draw one curve for each population and year in `X`. `level` and `kind` are as in `predict_interval`.
 
-        Age groups are drawn at their middle.
+        Age groups are drawn at their middle, and a law fitted to them at single ages.
         """
         schedule = read_schedule(estimator, X)
         target = read_target(y, sample_weight, schedule.table.n_rows)
@@ -59,25 +59,37 @@ class GraduationDisplay(Display):
         if np.ptp(schedule.year) > 0:
             series = (series + " " + [f"{year:g}" for year in schedule.year]).str.strip()
         data = pd.DataFrame({"series": series, "age": schedule.age + (np.where(np.isinf(width), 11, width) - 1) / 2})
-        data = data.assign(observed=np.where(target.used, target.rate, np.nan), fitted=estimator.predict(X))
+        data["observed"] = np.where(target.used, target.rate, np.nan)
+        exposure, inner = target.exposure if target.has_exposure else None, innermost(estimator)
+        if hasattr(inner, "law") and inner.rate_ == "m" and kind == "confidence" and (width > 1).any():
+            # Draw the law itself: joining the groups' values would hide whatever it does inside them.
+            n_ages = np.where(np.isinf(width), np.maximum(101 - schedule.age, 1), width).astype(int)
+            source = np.repeat(np.arange(len(data)), n_ages)
+            ages = schedule.age[source] + np.concatenate([np.arange(n) for n in n_ages])
+            X, exposure = schedule.copies(source, age=ages, width=np.ones(len(ages))), None
+            curve = pd.DataFrame({"series": data["series"].to_numpy()[source], "age": ages})
+        else:
+            curve = data[["series", "age"]].copy()
+        curve["fitted"] = estimator.predict(X)
         if level is not None:
-            exposure = target.exposure if target.has_exposure else None
-            data[["lower", "upper"]] = predict_interval(estimator, X, level, exposure, kind)
-            data.attrs["band"] = f"{level:.0%} {kind} band"
+            curve[["lower", "upper"]] = predict_interval(estimator, X, level, exposure, kind)
+        data = pd.concat([data, curve], ignore_index=True)
+        data.attrs["band"] = None if level is None else f"{level:.0%} {kind} band"
         return cls(data.sort_values(["series", "age"])).plot(ax)
 
     def _draw(self, ax: Any) -> None:
         for name, rows, colour, marker in styled(self.data):
             _draw_observed(ax, rows["age"], rows["observed"], colour, marker, f"{name} observed".strip())
-            ax.plot(rows["age"], rows["fitted"], color=colour, label=f"{name} graduated".strip())
-            if "lower" in rows:
-                ax.fill_between(rows["age"], rows["lower"], rows["upper"], color=colour, alpha=0.2, linewidth=0)
+            curve = rows.dropna(subset="fitted")
+            ax.plot(curve["age"], curve["fitted"], color=colour, label=f"{name} graduated".strip())
+            if "lower" in curve:
+                ax.fill_between(curve["age"], curve["lower"], curve["upper"], color=colour, alpha=0.2, linewidth=0)
         ax.set(xlabel="Age", ylabel=_RATE_AXIS, yscale="log")
         ax.legend(title=self.data.attrs.get("band"), frameon=False)
 
 
 class ForecastDisplay(Display):
-    """Observed rates over the years, and the forecast with a fan of prediction intervals."""
+    """Observed rates over the years, and the forecast with a fan of prediction intervals down to a tenth of it."""
 
     @classmethod
     def from_estimator(
@@ -120,7 +132,12 @@ class ForecastDisplay(Display):
             ax.plot(rows["year"], rows["fitted"], color=colour, label=name)
             for level in levels:
                 ax.fill_between(
-                    rows["year"], rows[f"lower {level}"], rows[f"upper {level}"], color=colour, alpha=0.15, lw=0
+                    rows["year"],
+                    rows[f"lower {level}"].clip(lower=rows["fitted"] / 10),
+                    rows[f"upper {level}"],
+                    color=colour,
+                    alpha=0.15,
+                    lw=0,
                 )
         ax.set(xlabel="Year", ylabel=_RATE_AXIS, yscale="log")
         whole_ticks(ax.xaxis)

@@ -147,6 +147,12 @@ def test_units_of_features_do_not_matter():
     )
 
 
+@pytest.mark.parametrize("model", [QuasiBinomialRegressor(), *map(BetaBinomialRegressor, METHODS)])
+def test_weights_that_are_shares_leave_theta_alone(model):
+    X, y = simulate(2)
+    assert model.fit(X, y, np.full(150, 1 / 150)).theta_ == pytest.approx(model.fit(X, y).theta_, rel=1e-5)
+
+
 def test_one_hot_features_just_work():
     X = QATAR_X[["month", "year"]]
     full, dropped = (

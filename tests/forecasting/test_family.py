@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from sklearn.exceptions import ConvergenceWarning
 
 from skmort import AgePeriodCohortRegressor, LeeCarterRegressor, LiLeeRegressor, RandomWalkRegressor
+from skmort.datasets import make_mortality
 from skmort.forecasting import _family
 from tests.cases import denmark, family_model, reference
 
@@ -48,7 +49,7 @@ def test_forecasts_do_not_depend_on_the_solvers_constraints(name, monkeypatch):
     expected = family_model(name).fit(X, Y)
     solve = _family.fit_surface
 
-    def elsewhere(grid, spec, start, cohort, *rest):
+    def elsewhere(grid, spec, start, cohort, *rest, **options):
         """Set out from far along the directions that the constraints remove, and so end there too."""
         fit = solve(grid, spec, start, cohort, *rest)[0]
         if not spec.cohort:
@@ -56,8 +57,8 @@ def test_forecasts_do_not_depend_on_the_solvers_constraints(name, monkeypatch):
             return solve(grid, spec, moved._replace(age_effect=fit.age_effect + 0.3 * fit.responses[0]), cohort)
         born = np.linspace(-1, 1, len(fit.cohort_effect))
         trend = 0.3 + 0.5 * born + 0.4 * born**2 * (name in ("m7", "plat"))
-        moved = solve(grid, spec, fit._replace(cohort_effect=fit.cohort_effect + trend), cohort)
-        assert np.abs(moved[0].cohort_effect - fit.cohort_effect).max() > 0.1
+        moved = solve(grid, spec, fit._replace(cohort_effect=fit.cohort_effect + trend), cohort, **options)
+        assert options or np.abs(moved[0].cohort_effect - fit.cohort_effect).max() > 0.1
         return moved
 
     monkeypatch.setattr(_family, "fit_surface", elsewhere)
@@ -133,3 +134,8 @@ def test_li_lee_does_not_mistake_a_changing_mix_for_a_trend():
     rate = np.exp(-10 + 0.09 * X.age + 0.7 * male - 0.02 * (X.year - 1990))
     model = LiLeeRegressor().fit(X, np.column_stack([rate * exposure, exposure]))
     assert_allclose(model.predict(X.assign(year=X.year + 30)), rate * np.exp(-0.6), rtol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_li_lee_converges_where_populations_have_no_factor_of_their_own(seed):
+    assert LiLeeRegressor().fit(*make_mortality(4, range(50, 95), random_state=seed)).converged_

@@ -67,7 +67,7 @@ def test_grouped_ages_and_periods_forecast_like_single_ones(model, period):
 
 
 @MODELS
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning", "ignore:.*implausibly fast.*LiLee")
 def test_a_tiny_population_with_many_zeros_gets_finite_rates(model):
     X, y = make_mortality(2, range(0, 90, 2), range(2000, 2016), exposure=600, random_state=0)
     assert (y.deaths == 0).mean() > 0.3
@@ -122,3 +122,43 @@ def test_gee_intervals_cover_in_twelve_countries(external, sexes):
         band = skmort.GEEMortalityRegressor().fit(train, train[COUNTS]).predict_interval(test, exposure=test.exposure)
         covered.append((test.deaths / test.exposure).between(*band.T).mean())
     assert 0.9 <= np.mean(covered) <= 0.98
+
+
+@MODELS
+def test_the_thin_oldest_ages_of_a_raw_table_stay_sensible(model):
+    X, _ = make_mortality(2, range(60, 111), range(1990, 2020))
+    rate = 1 / (1 + np.exp(10.3 - 0.1 * X.age + 0.01 * (X.year - 1990)))
+    random = np.random.default_rng(0)
+    exposure = 0.5 * random.poisson(4e4 * np.exp(-np.exp((X.age - 82) / 10))) * (X.age < 110)
+    y = pd.DataFrame({"deaths": random.poisson(rate * exposure), "exposure": exposure})
+    assert 0 < y.exposure[X.age == 105].sum() < 100
+    fitted, later = clone(model).fit(X, y), X.assign(year=X.year + 30)[X.year == 2010]
+    assert typical_gap(fitted.predict(X)[X.age > 102], rate[X.age > 102]) < 0.3
+    assert np.isfinite(fitted.predict_interval(later)).all()
+    truth = skmort.life_table(range(60, 111), 1 / (1 + np.exp(10.8 - 0.1 * np.arange(60, 111)))).ex[0]
+    assert_allclose(skmort.life_expectancy(fitted, later).life_expectancy, truth, atol=0.7)
+    assert "too thin" in str(fitted.summary())
+
+
+@MODELS
+@pytest.mark.parametrize("folder", ["hmd-aut-1x1", "hmd-can-5x1", "hmd-grc-lifetable-5x5"])
+@pytest.mark.filterwarnings("ignore:.*left out")
+def test_raw_downloads_give_plausible_life_expectancies(external, model, folder):
+    X, y = skmort.io.to_xy(skmort.io.read_hmd(external / "files" / folder).query("year >= 1970"))
+    fitted = clone(model).fit(X, y)
+    assert skmort.life_expectancy(fitted, X.assign(year=2040), age=65).life_expectancy.between(17, 28).all()
+    assert 0.1 < fitted.predict(X[X.age >= 100]).min() < fitted.predict(X).max() < 3
+
+
+@MODELS
+def test_intervals_widen_at_ages_whose_data_end_early(model):
+    kept = (X.age < 75) | (X.year < 1990)
+    lost = (X.age >= 75) & (X.year > 2000)
+    band = clone(model).fit(X[kept], Y[kept]).predict_interval(X[lost], exposure=Y.exposure[lost])
+    assert (Y.deaths / Y.exposure)[lost].between(*band.T).mean() > 0.85
+
+
+def test_a_forecast_that_explodes_is_flagged():
+    X, y = denmark((5, 40), (1990, 2012))
+    with pytest.warns(UserWarning, match="implausibly fast"):
+        skmort.GEEMortalityRegressor(degree=3).fit(X, y).predict(X.assign(year=2030))

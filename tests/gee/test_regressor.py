@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
@@ -47,6 +47,7 @@ def test_year_zero_and_the_unit_of_rates_and_weights_do_not_matter(corstr, slope
 def test_missing_cells_do_not_bias_the_index(seed, share):
     X, y = make_mortality(2, range(0, 90, 3), range(2000, 2020), exposure=1e12, random_state=seed)
     kept = (np.random.default_rng(seed).random(len(X)) > share) & ~((X.age > 65) & (X.year < 2006))
+    assume(kept.groupby([X.population, X.age]).sum().min() > 3)  # fewer years do not show a cluster's own pace
     whole, ragged = (GEEMortalityRegressor().fit(X[rows], y[rows]) for rows in (X.age >= 0, kept))
     assert_allclose(ragged.period_index_, whole.period_index_, atol=1e-4)
 

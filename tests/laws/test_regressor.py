@@ -32,7 +32,7 @@ def test_gompertz_is_a_glm():
     for model, peer in (
         (
             ParametricLawRegressor().fit(X, Y),
-            sm.GLM(Y.deaths, design, sm.families.Poisson(), exposure=Y.exposure).fit(),
+            sm.GLM(Y.deaths * 1.0, design * 1.0, sm.families.Poisson(), exposure=Y.exposure.to_numpy()).fit(),
         ),
         (ParametricLawRegressor().fit(X, RATE), sm.OLS(np.log(RATE), design).fit()),
     ):
@@ -189,3 +189,20 @@ def test_compare_laws_sees_a_pattern_in_the_residuals():
     assert table.loc["makeham", ["independence_p", "normality_p"]].min() > 0.05
     with pytest.raises(ValueError, match=r"Every fit failed.*NaN"):
         compare_laws(X, rate.where(X.age > 40))
+
+
+def test_a_curve_that_falls_where_no_row_can_object_is_flagged():
+    age = np.arange(86.0)
+    curve = 0.01 * np.exp(-age) + 0.1 * np.exp(-0.02 * (age - 82) ** 2 / 2) + 1e-4 * np.exp(0.06 * age)
+    model = ParametricLawRegressor("thiele").fit(age[:, None], curve)
+    assert_allclose(model.predict(age[:, None]), curve, rtol=1e-5)
+    with pytest.warns(UserWarning, match="falls with age, at 88, 89"):
+        model.predict(AGES)
+
+
+@pytest.mark.parametrize("loss", ["squared", "absolute"])
+def test_errors_under_an_unweighted_loss_allow_for_unequal_noise(loss):
+    random, truth = np.random.default_rng(0), makeham(X.age.to_numpy(), 3e-5, 0.1, 8e-4)
+    fits = [ParametricLawRegressor(loss=loss).fit(X, truth * random.lognormal(0, 0.05, len(X))) for _ in range(60)]
+    spread = np.std([fit.params_["B"] for fit in fits])
+    assert np.mean([fit.params_se_["B"] for fit in fits]) == pytest.approx(spread, rel=0.35)
