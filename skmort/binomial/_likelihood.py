@@ -43,15 +43,15 @@ class Family(NamedTuple):
 
 def _remainder(x: Floats, order: int = 0) -> Floats:
     """log Γ(x) less Stirling's formula, or its first or second derivative."""
-    inverse = 1 / x
+    inverse, smallest = 1 / x, x.min(initial=np.inf)
     square = inverse * inverse
-    c = _SERIES[order]
-    result = (c[0] + square * (c[1] + square * (c[2] + square * (c[3] + square * c[4])))) * (
-        square if order else inverse
-    )
-    result = result * inverse if order == 2 else result
-    small = x < _SERIES_FROM
-    if small.any():
+    # Counts are mostly large, and then the later terms are below rounding.
+    *earlier, result = _SERIES[order][: 2 if smallest > 3e3 else 3 if smallest > 200 else 5]
+    for coefficient in reversed(earlier):
+        result = coefficient + square * result
+    result = result * (inverse if order == 0 else square if order == 1 else square * inverse)
+    if smallest < _SERIES_FROM:
+        small = x < _SERIES_FROM
         result[small] = _EXACT[order](x[small])
     return result
 

@@ -54,9 +54,10 @@ class Likelihood:
         data = self.data
         score = self.family.scores(data.deaths, data.n, data.mean(at_limit), 0.0).dispersion
         guess = 2 * data.total(score) / data.total(sizes**2)
-        best, height, converged = np.append(at_limit, -np.inf), self.at(at_limit, 0.0), True
         if guess > 0:
             best, height, converged = self._climb(at_limit, min(guess, 1.0))
+        else:
+            best, height, converged = np.append(at_limit, -np.inf), self.at(at_limit, 0.0), True
         if self._may_have_another_maximum(best, sizes):
             evened = self.fit_fixed(at_limit, 1 / max(float(np.median(sizes)), 1)).coef
             grid = np.geomspace(0.3 / max(sizes.max(), 1), 3, 2 + int(np.log(max(sizes.max(), 1)) / 1.5))

@@ -42,11 +42,18 @@ CASES = {
 }
 
 
+def peak_memory():
+    """In bytes. On Linux, `getrusage` would report the parent's peak if that is higher."""
+    if sys.platform == "linux":
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def measure(name):
     prepare, n_rows = CASES[name]
     with tempfile.TemporaryDirectory() as folder:
         small, large = (best_time(prepare(size, folder), 2) for size in (n_rows // 10, n_rows))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = peak_memory()
     return f"  {name:28}{n_rows:10,} rows{large:7.2f} s{large / small:6.1f} times a tenth{peak / 1e9:6.2f} GB"
 
 

@@ -1,0 +1,52 @@
+"""Store fitted estimators with their answers: `python -m tests.stored.make`, once for each new pickle format.
+
+Run it on the oldest supported NumPy and pandas, whose pickles the newer ones can open. Never rewrite an old file.
+"""
+
+import gzip
+import pickle
+from pathlib import Path
+
+from sklearn.dummy import DummyRegressor
+
+import skmort
+from skmort._base import PICKLE_FORMAT
+from skmort.laws import Law
+from tests.cases import denmark
+
+
+def exponential(x, A, B):
+    return A * B**x
+
+
+def data(model):
+    X, y = denmark((60, 67), (2001, 2012))
+    return X.drop(columns="sex") if hasattr(model, "link") else X, y
+
+
+def answers(model):
+    X, _ = data(model)
+    X = X.assign(year=X.year + 3)
+    return {"predict": model.predict(X), "interval": model.predict_interval(X, kind="confidence")}
+
+
+if __name__ == "__main__":
+    from tests.stored import make  # so that the law is pickled under this module's lasting name
+
+    models = [
+        skmort.BetaBinomialRegressor(),
+        skmort.QuasiBinomialRegressor(),
+        skmort.ParametricLawRegressor("makeham"),
+        skmort.ParametricLawRegressor(Law(make.exponential, {"A": 1e-4, "B": 1.1})),
+        skmort.GEEMortalityRegressor("ar1"),
+        skmort.LeeCarterRegressor(),
+        skmort.LeeCarterRegressor(cohort=True),
+        skmort.AgePeriodCohortRegressor("m7"),
+        skmort.LiLeeRegressor(),
+        skmort.RandomWalkRegressor(),
+        skmort.AutoMortalityRegressor(),
+        skmort.GroupedRegressor(skmort.ParametricLawRegressor()),
+        skmort.RateRegressor(DummyRegressor()),
+    ]
+    with gzip.open(Path(__file__).with_name(f"format_{PICKLE_FORMAT}.pickle.gz"), "xb") as file:
+        pickle.dump([(model.fit(*data(model)), answers(model)) for model in models], file)
