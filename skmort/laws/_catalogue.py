@@ -39,8 +39,8 @@ _MODE, _SPREAD, _END = linear(10.0), level(1 / _STEEPEST, 1e8), Parameter("beyon
 _GOMPERTZ, _MODAL = {"A": _LEVEL, "B": _SLOPE}, {"M": _MODE, "sigma": _SPREAD}
 _WEIBULL = {"M": _LEVEL, "sigma": _LEVEL}
 _LINE = {"A": linear(1.0), "B": linear(1e-2)}
-_CHILD = {"A": level(upper=1.0), "B": level(1e-30, 100.0), "C": level(1e-3, 10.0), "D": level(upper=100.0)}
-_PEAK_AND_OLD = {"F": level(1.0, 300.0, unit=0.3), "G": _LEVEL, "H": _BASE}
+_CHILD = {"A": level(upper=1.0), "B": level(1e-30, 100.0), "C": level(1e-3, 10.0), "D": level(upper=1e8)}
+_PEAK_AND_OLD = {"F": level(1.0, 1e8, unit=0.3), "G": _LEVEL, "H": _BASE}
 _HELIGMAN_POLLARD = {**_CHILD, "E": level(1e-3, 200.0), **_PEAK_AND_OLD}
 _CHILD_TERMS = "c = A^((x+B)^C), h = D e^(-E log(x/F)^2)"
 _MIXTURE = "q = 1 - S(x+1)/S(x), S = P1 Weibull(M1, sigma1) + P2 {}(M2, sigma2) + (1-P1-P2) Gompertz(M3, sigma3)"

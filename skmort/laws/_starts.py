@@ -221,6 +221,9 @@ def carriere(s: Sketch) -> Starts:
     for weight, peak in ((0.06, 65.0), (0.2, 80.0)):  # the Weibull on adults, which leaves childhood to the middle term
         for share, reach, shape in ((1.6 * first, 1.0, 0.3), (6 * first, 100.0, 0.12)):
             starts.append((weight, peak, 20.0, min(share, 0.4), reach, reach / shape, mode + 2, sigma * 0.85))
+    for weight, earlier in ((0.3, 3.0), (0.8, 15.0)):  # the Weibull on the old, and the Gompertz on the middle-aged
+        starts.append((weight, mode + 3, 6.5, min(3 * first, 0.15), 2.0, 12.0, mode - earlier, 11.0))
+    starts.append((min(1.6 * first, 0.5), 0.5, 2.0, 0.005, max(s.oldest - 2, 1), 2.5, mode, sigma))  # a late hump
     return starts
 
 

@@ -1,4 +1,4 @@
-"""Run `python -m tests.benchmarks [part ...]` on an otherwise idle machine. The default is all parts but accuracy."""
+"""Run `python -m tests.benchmarks [part ...]` on an otherwise idle machine. The default is all parts."""
 
 import os
 import sys
@@ -9,14 +9,14 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 from tests.benchmarks import accuracy, scale, speed
 
 PARTS = {
-    part.__name__: part for part in (speed.binomial, speed.laws, speed.gee, speed.family, speed.reading, scale.scale)
+    part.__name__: part
+    for part in (speed.binomial, speed.laws, speed.gee, speed.family, speed.reading, scale.scale, accuracy.accuracy)
 }
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    available = PARTS | {"accuracy": accuracy.accuracy}
-    if set(sys.argv[1:]) - set(available):
-        sys.exit(f"The parts are: {', '.join(available)}")
+    if set(sys.argv[1:]) - set(PARTS):
+        sys.exit(f"The parts are: {', '.join(PARTS)}")
     for name in sys.argv[1:] or PARTS:
         print(name, flush=True)
-        available[name]()
+        PARTS[name]()

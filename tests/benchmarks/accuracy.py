@@ -10,6 +10,7 @@ from tests.cases import COUNTS, EXTERNAL
 GEE, APC = skmort.GEEMortalityRegressor, skmort.AgePeriodCohortRegressor
 MODELS = {
     "automatic": skmort.AutoMortalityRegressor(),
+    "automatic, each country alone": skmort.GroupedRegressor(skmort.AutoMortalityRegressor(), by="country"),
     "Lee-Carter": skmort.LeeCarterRegressor(),
     "Lee-Carter, SVD": skmort.LeeCarterRegressor("svd"),
     "Lee-Carter, observed jump-off": skmort.LeeCarterRegressor(jump_off="observed"),
