@@ -8,6 +8,7 @@ from scipy import special
 
 from skmort._typing import Bools, Floats
 
+HALF_A_DEATH = 0.5  # stands for none wherever a logarithm is needed
 _NORMAL_FROM = 1e7  # expected deaths beyond which SciPy's Poisson quantile is slow and the normal one exact enough
 
 
@@ -28,7 +29,7 @@ def _sampling_variance_table() -> tuple[Floats, Floats]:
     # The textbook 1 / expected is off by a third at 5 deaths, which would be mistaken for a miss of the model.
     mean, deaths = np.geomspace(1e-3, 1e3, 120)[:, None], np.arange(1300.0)
     probability = np.exp(special.xlogy(deaths, mean) - mean - special.gammaln(deaths + 1))
-    mean_square = (probability * np.log(np.maximum(deaths, 0.5) / mean) ** 2).sum(axis=1)
+    mean_square = (probability * np.log(np.maximum(deaths, HALF_A_DEATH) / mean) ** 2).sum(axis=1)
     return np.log(mean[:, 0]), mean_square * mean[:, 0]
 
 

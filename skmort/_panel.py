@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from skmort._noise import HALF_A_DEATH
 from skmort._typing import Bools, Floats, Ints
 
 
@@ -31,7 +32,7 @@ class Panel:
     @cached_property
     def log_rate(self) -> Floats:
         """Log rates, with half a death for none and 0 in missing cells."""
-        half_a_death = 0.5 / np.where(self.observed, self.exposure, 0.5)
+        half_a_death = HALF_A_DEATH / np.where(self.observed, self.exposure, HALF_A_DEATH)
         return np.log(np.where(self.rate > 0, self.rate, half_a_death))
 
     @cached_property

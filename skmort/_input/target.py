@@ -7,9 +7,8 @@ import numpy as np
 
 from skmort._input.table import as_numbers, as_table
 from skmort._messages import rows, warn
+from skmort._noise import HALF_A_DEATH
 from skmort._typing import Bools, Floats, Ints
-
-HALF_A_DEATH = 0.5
 
 
 @dataclass(frozen=True)

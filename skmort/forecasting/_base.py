@@ -30,6 +30,7 @@ from skmort.forecasting._oldest import (
     find_leaders,
     follow,
     from_leaders,
+    is_follower,
     own_levels,
     without_followers,
 )
@@ -121,7 +122,7 @@ class PanelRegressor(MortalityRegressor):
         fit = self._state["fit"] = self._estimate(panel)
         fitted = self._fitted(panel)
         self._state["follower_levels"] = np.zeros(leaders.shape)
-        if panel is not whole:
+        if is_follower(leaders).any():
             fitted = follow(fitted, panel.mid_ages, leaders)
             self._state["follower_levels"] = own_levels(whole, fitted, leaders)
         self.ages_ = by_age(panel, np.where(np.isnan(fitted[..., -1]), np.nan, panel.widths), "age_width")
@@ -134,7 +135,7 @@ class PanelRegressor(MortalityRegressor):
             later = (years > panel.years[panel.last_seen][..., None]) & panel.observed.any(axis=-1, keepdims=True)
             log_rate = log_rate + np.where(later, residual[..., None], 0)
         leaders = self._state["leaders"]
-        if (leaders == np.arange(len(panel.ages))).all():
+        if not is_follower(leaders).any():
             return Forecast(log_rate, period, estimation)
         return Forecast(
             follow(log_rate, panel.mid_ages, leaders) + self._state["follower_levels"][..., None],
@@ -238,7 +239,7 @@ class PanelRegressor(MortalityRegressor):
 
     def _facts(self) -> dict[str, Any]:
         panel, leaders = self._whole_panel, self._state["leaders"]
-        thin = panel.ages[(leaders != np.arange(len(panel.ages))).any(axis=0)]
+        thin = panel.ages[is_follower(leaders).any(axis=0)]
         return {
             "populations": len(panel.populations),
             "ages": f"{panel.ages[0]:g} to {panel.ages[-1]:g}",

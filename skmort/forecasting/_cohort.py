@@ -12,6 +12,11 @@ from skmort._typing import Bools, Floats
 _FEWEST_CELLS = 4  # a cohort seen less often soaks up whatever the model gets wrong in the panel's corner
 
 
+def birth_years(ages: Floats, years: Floats) -> Floats:
+    """By (age, year), rounded so that one cohort has one value."""
+    return np.round(years - ages[:, None], 6)
+
+
 def well_seen(n_cells: Floats) -> Bools:
     return n_cells >= min(_FEWEST_CELLS, np.ceil(n_cells.max() / 4))  # fewer on a coarse or short panel
 
@@ -21,7 +26,7 @@ def smooth_cohorts(cohorts: Floats, effect: Floats, n_cells: Floats, noise: Floa
     trusted = well_seen(n_cells)
     cohorts, effect, noise = cohorts[trusted], effect[trusted], noise[trusted]
     if len(cohorts) < 2:
-        return np.full(len(at), effect[0])
+        return np.full(at.shape, effect[0])
     # Neighbours differ by a step of the walk and by noise. Slow waves hide in that, so some step is always allowed.
     gaps, pair_noise = np.diff(cohorts), noise[1:] + noise[:-1]
     step = np.average((np.diff(effect) ** 2 - pair_noise) / gaps, weights=1 / pair_noise)

@@ -4,8 +4,8 @@ import numpy as np
 
 from skmort._panel import Panel
 from skmort._typing import Floats, Ints, State
-from skmort.forecasting._cohort import smooth_cohorts
-from skmort.forecasting._index import drift, interpolate, walk
+from skmort.forecasting._cohort import birth_years, smooth_cohorts
+from skmort.forecasting._index import drift, walk
 from skmort.forecasting._surface import (
     Grid,
     Specification,
@@ -21,9 +21,8 @@ from skmort.forecasting._surface import (
 )
 from skmort.forecasting._uncertainty import Forecast
 
-_RESTRAINT = (
-    0.1  # shrinks a true cohort effect by a tenth; much less lets M7 and Plat run wild on long or abridged tables
-)
+# Shrinks a true cohort effect by a tenth. Much less lets M7 and Plat run wild on long or abridged tables.
+_RESTRAINT = 0.1
 
 
 def _line(x: Floats) -> list[Floats]:
@@ -47,10 +46,6 @@ PRESETS = {
     "m7": Specification(age_effect=False, responses=_parabola, cohort=True),
     "plat": Specification(age_effect=True, responses=_plat, cohort=True),
 }
-
-
-def birth_years(ages: Floats, years: Floats) -> Floats:
-    return np.round(years - ages[:, None], 6)
 
 
 def fit_population(
@@ -151,29 +146,20 @@ def _cohort_precision(grid: Grid, surface: Surface, cohort: Ints, n_params: int)
 
 def project_population(fit: State, panel: Panel, years: Floats) -> tuple[Floats, Floats]:
     """Log rates (age, year), and the period surface over the panel's years; NaN at ages without data."""
-    if "companion" not in fit:
-        return _project(fit, panel, years)
-    log_rate, period = _project(fit["companion"], panel, years)
-    own_years = panel.years[fit["years"]]
-    gap = _project(fit, panel, own_years)[0] - _project(fit["companion"], panel, own_years)[0]
-    estimated = np.isin(birth_years(panel.ages, years), fit["cohorts"]) & np.isin(years, own_years)
-    return log_rate + np.where(estimated, interpolate(own_years, gap, years), 0), period
-
-
-def _project(fit: State, panel: Panel, years: Floats) -> tuple[Floats, Floats]:
-    own_years, own_ages = panel.years[fit["years"]], panel.ages[fit["ages"]]
-    period = fit["age_effect"][:, None] + fit["responses"].T @ fit["indices"]
+    forecaster = fit.get("companion", fit)
+    own_years, period = panel.years[fit["years"]], _period(forecaster)
     log_rate = walk(own_years, period, years)
     if "cohorts" in fit:
-        born = birth_years(own_ages, years)
-        wanted, position = np.unique(born, return_inverse=True)
-        smoothed = smooth_cohorts(
-            fit["cohorts"], fit["cohort_effect"], fit["cohort_cells"], fit["cohort_noise"], wanted
-        )
-        estimated = np.isin(born, fit["cohorts"]) & np.isin(years, own_years)
-        effect = np.interp(born, fit["cohorts"], fit["cohort_effect"])
-        log_rate = log_rate + np.where(estimated, effect, smoothed[position.reshape(born.shape)])
+        born = birth_years(panel.ages[fit["ages"]], years)
+        effect, n_cells, noise = (forecaster[key] for key in ("cohort_effect", "cohort_cells", "cohort_noise"))
+        log_rate = log_rate + smooth_cohorts(fit["cohorts"], effect, n_cells, noise, born)
+        fitted = walk(own_years, _period(fit), years) + np.interp(born, fit["cohorts"], fit["cohort_effect"])
+        log_rate = np.where(np.isin(born, fit["cohorts"]) & np.isin(years, own_years), fitted, log_rate)
     return at_all_ages(fit, log_rate), at_all_ages(fit, walk(own_years, period, panel.years))
+
+
+def _period(fit: State) -> Floats:
+    return Surface(*(fit[name] for name in Surface._fields)).period
 
 
 def at_all_ages(fit: State, values: Floats) -> Floats:

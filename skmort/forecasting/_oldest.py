@@ -35,8 +35,12 @@ def find_leaders(panel: Panel, listed: Bools) -> Ints:
     return np.where(follows, last, own)
 
 
+def is_follower(leaders: Ints) -> Bools:
+    return leaders != np.arange(leaders.shape[1])
+
+
 def without_followers(panel: Panel, leaders: Ints) -> Panel:
-    kept = (leaders == np.arange(len(panel.ages)))[..., None]
+    kept = ~is_follower(leaders)[..., None]
     if kept.all():
         return panel
     surfaces = ("rate", "exposure", "count_weight", "row_weight")
@@ -64,4 +68,4 @@ def own_levels(panel: Panel, followed: Floats, leaders: Ints) -> Floats:
     else:
         gaps = np.nansum((panel.log_rate - followed) * panel.observed, axis=-1)
         level = gaps / (panel.observed.sum(axis=-1) + _PRIOR_DEATHS)
-    return np.where(leaders == np.arange(len(panel.ages)), 0, level)
+    return np.where(is_follower(leaders), level, 0)

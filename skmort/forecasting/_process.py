@@ -12,6 +12,7 @@ from scipy import linalg
 from skmort._noise import age_kernel
 from skmort._panel import Panel
 from skmort._typing import Floats, State
+from skmort.forecasting._cohort import birth_years
 
 # How an index moves, as standard deviations of log rates in a year.
 _COMMON_TREND = 0.02  # for all ages together, and for ever
@@ -57,7 +58,7 @@ def _cohort_covariance(rows: Floats, columns: Floats) -> Floats:
 
 
 def _birth_years(panel: Panel, years: Floats) -> Floats:
-    return np.round(years - np.floor(panel.mid_ages)[:, None], 6)
+    return birth_years(np.floor(panel.mid_ages), years)
 
 
 def _ramp(ages: Floats) -> Floats:

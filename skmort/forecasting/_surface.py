@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from skmort._noise import HALF_A_DEATH
 from skmort._panel import Panel
 from skmort._typing import Bools, Floats, Ints
 from skmort.forecasting._cohort import well_seen
@@ -67,7 +68,7 @@ def pad_empty(grid: Grid, group: Ints, fewest: int) -> Grid:
     )
     sparse = with_deaths < np.minimum(fewest, cells)
     # In a cell of a few person-days, half a death would be an absurd rate.
-    extra = np.minimum(0.5 / exposure, np.average(grid.response, weights=seen))
+    extra = np.minimum(HALF_A_DEATH / exposure, np.average(grid.response, weights=seen))
     return grid._replace(response=grid.response + (sparse[labels] & seen) * extra[labels])
 
 
@@ -226,8 +227,7 @@ def identify(surface: Surface, spec: Specification, seen: Bools, cohort: Ints) -
     """Among all parameters with the same rates, pick one by a rule; also count the free parameters.
 
     The rule: estimated responses sum to 1; the cohort effect is as small as can be, so any trend that the other terms
-    can carry is theirs; then the indices are as small as can be. As the result depends on the fitted rates alone, so
-    does every forecast.
+    can carry is theirs; then the indices are as small as can be. The result depends on the fitted rates alone.
     """
     n_responses = 0
     if spec.responses is None:

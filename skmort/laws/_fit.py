@@ -56,12 +56,11 @@ class Fitter:
             given[0, list(init)] = list(init.values())
             starts = np.vstack([given, starts])
         starts = space.coordinates(starts)
-        if self.loss in ("squared", "absolute", "relative") and len(parameters) > 3:
-            # These barely see the young ages, or rates far too low; a fit that does is a better place to set out.
+        if problem.loss.needs_pilot and len(parameters) > 3:
             pilot = Observed(np.maximum(self.observed.rate, self.sketch.floor / 2), *self.observed[1:])
             starts = np.vstack([starts, search(problem._replace(loss=LOSSES["log"], observed=pilot), starts).point])
         found = search(problem, starts)
-        if self.loss == "absolute" and 0 < found.loss < np.inf:
+        if problem.loss.has_corners and 0 < found.loss < np.inf:
             found = polish_absolute(problem, found)
         return problem, found
 
@@ -89,7 +88,7 @@ def precision(problem: Problem, point: Floats, relative_variance: Floats | None 
 
     Given each row's `relative_variance`, the result is the sandwich for that noise, not for the one the loss implies.
     """
-    loss = LOSSES["squared"] if problem.loss is LOSSES["absolute"] else problem.loss
+    loss = LOSSES["squared"] if problem.loss.has_corners else problem.loss
     weight = loss.curvature(problem.observed, problem.rates(point)) * problem.observed.weight / 2
     jacobian = log_jacobian(problem.rates, point)
     on_bound = (point <= problem.space.lower + 1e-9) | (point >= problem.space.upper - 1e-9)

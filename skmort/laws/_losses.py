@@ -25,6 +25,9 @@ class Loss(NamedTuple):
     slope: Rows
     curvature: Rows  # never negative, and exact where p meets the observation
     needs_positive: bool = False
+    needs_pilot: bool = False  # it barely sees the young ages, or rates far too low, so starts can stall
+    needs_sandwich: bool = False  # it implies the same noise at all ages, which is off by orders of magnitude
+    has_corners: bool = False
     # For a deviance: the log-likelihood of each row at its own rate, given deaths and exposure.
     saturated: Callable[[Floats, Floats], Floats] | None = None
 
@@ -72,7 +75,13 @@ LOSSES: dict[str, Loss] = {
         lambda o, p: 2 * p**2 / o.rate,
         needs_positive=True,
     ),
-    "squared": Loss(lambda o, p: (p - o.rate) ** 2, lambda o, p: 2 * p * (p - o.rate), lambda o, p: 2 * p**2),
+    "squared": Loss(
+        lambda o, p: (p - o.rate) ** 2,
+        lambda o, p: 2 * p * (p - o.rate),
+        lambda o, p: 2 * p**2,
+        needs_pilot=True,
+        needs_sandwich=True,
+    ),
     "jeffreys": Loss(
         lambda o, p: (p - o.rate) * np.log(p / o.rate),
         lambda o, p: p * np.log(p / o.rate) + p - o.rate,
@@ -83,12 +92,16 @@ LOSSES: dict[str, Loss] = {
         lambda o, p: np.abs(p - o.rate),
         lambda o, p: p * (p - o.rate) / (np.abs(p - o.rate) + 1e-7 * p),
         lambda o, p: p**2 / (np.abs(p - o.rate) + 1e-7 * p),  # of the parabola that touches |r| from above
+        needs_pilot=True,
+        needs_sandwich=True,
+        has_corners=True,
     ),
     "relative": Loss(
         lambda o, p: (p / o.rate - 1) ** 2,
         lambda o, p: 2 * p / o.rate * (p / o.rate - 1),
         lambda o, p: 2 * (p / o.rate) ** 2,
         needs_positive=True,
+        needs_pilot=True,
     ),
 }
 

@@ -138,8 +138,7 @@ class ParametricLawRegressor(MortalityRegressor):
         self.aic_ = 2 * n_free - 2 * self.log_likelihood_
         self.bic_ = float(n_free * np.log(target.count_weight.sum()) - 2 * self.log_likelihood_)
 
-        # These two losses imply the same noise at all ages, which is off by orders of magnitude.
-        sandwich = self.loss_name_ in ("squared", "absolute") and df > 0
+        sandwich = loss.needs_sandwich and df > 0
         covariance, on_bound, unidentified = precision(
             problem, found.point, seen.relative_variance(df) if sandwich else None
         )

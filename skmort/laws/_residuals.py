@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skmort._noise import age_kernel, excess_variance, sampling_variance
+from skmort._noise import HALF_A_DEATH, age_kernel, excess_variance, sampling_variance
 from skmort._typing import Floats
 
 
@@ -21,8 +21,8 @@ class FittedRows(NamedTuple):
     @property
     def log_residuals(self) -> Floats:
         """A zero counts as half a death, or without counts as half the lowest other rate."""
-        lowest = self.observed[self.observed > 0].min() if self.exposure is None else 1 / self.exposure
-        return np.log(np.where(self.observed > 0, self.observed, lowest / 2) / self.fitted)
+        lowest = self.observed[self.observed > 0].min() / 2 if self.exposure is None else HALF_A_DEATH / self.exposure
+        return np.log(np.where(self.observed > 0, self.observed, lowest) / self.fitted)
 
     def miss(self, df: int) -> Floats:
         """The variance of log rates about the law near each row's age, beyond any Poisson noise."""
