@@ -1,11 +1,7 @@
 """Mortality models as scikit-learn estimators."""
 
 from skmort import binomial, datasets, io, laws, metrics, model_selection, plotting
-from skmort._grouped import GroupedRegressor
-from skmort._life.expectancy import life_expectancy
-from skmort._life.table import life_table
-from skmort._rate_regressor import RateRegressor
-from skmort._unwrap import predict_interval
+from skmort._estimator.wrapped import predict_interval
 from skmort.binomial._beta import BetaBinomialRegressor
 from skmort.binomial._quasi import QuasiBinomialRegressor
 from skmort.forecasting._auto import AutoMortalityRegressor
@@ -14,6 +10,10 @@ from skmort.forecasting._li_lee import LiLeeRegressor
 from skmort.forecasting._random_walk import RandomWalkRegressor
 from skmort.gee._regressor import GEEMortalityRegressor
 from skmort.laws._regressor import ParametricLawRegressor
+from skmort.life._expectancy import life_expectancy
+from skmort.life._table import life_table
+from skmort.wrappers._grouped import GroupedRegressor
+from skmort.wrappers._rate import RateRegressor
 
 __version__ = "0.1.0"
 

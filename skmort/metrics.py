@@ -11,12 +11,12 @@ import sklearn
 from sklearn.metrics import make_scorer
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from skmort._core.messages import rows
+from skmort._core.noise import unit_deviance
+from skmort._core.typing import Floats
+from skmort._estimator.wrapped import unwrap
 from skmort._input.table import as_numbers
 from skmort._input.target import Target, read_target
-from skmort._messages import rows
-from skmort._noise import unit_deviance
-from skmort._typing import Floats
-from skmort._unwrap import unwrap
 
 __all__ = [
     "d2_poisson_score",

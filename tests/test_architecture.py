@@ -19,7 +19,7 @@ IMPORTS = {
     for path in (ROOT / "skmort").rglob("*.py")
     if path != ROOT / "skmort" / "__init__.py"
 }
-MODELS = ("skmort.binomial", "skmort.laws", "skmort.gee", "skmort.forecasting", "skmort._base")
+MODELS = ("skmort.binomial", "skmort.laws", "skmort.gee", "skmort.forecasting", "skmort._estimator.base")
 
 
 def reached(module):
@@ -42,7 +42,7 @@ def test_solvers_use_neither_pandas_nor_scikit_learn():
 
 
 def test_input_and_tools_know_no_model():
-    outside = ("io", "datasets", "_input", "metrics", "model_selection", "plotting", "_life")
+    outside = ("io", "datasets", "_input", "metrics", "model_selection", "plotting", "life", "_core")
     for module in IMPORTS:
         if module.split(".")[1] in outside:
             assert not [name for name in reached(module) if name.startswith(MODELS)], module

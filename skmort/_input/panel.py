@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skmort._core.messages import listing, rows
+from skmort._core.panel import Panel
+from skmort._core.typing import Bools, Floats, Ints, State
 from skmort._input.roles import find_role, find_width, read_ages, read_widths, recall_roles
 from skmort._input.table import Table, combine_labels, match_labels
 from skmort._input.target import Target
-from skmort._messages import listing, rows
-from skmort._panel import Panel
-from skmort._typing import Bools, Floats, Ints, State
 
 
 @dataclass(frozen=True)

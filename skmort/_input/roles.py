@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from skmort._core.messages import listing, rows
+from skmort._core.typing import Floats, State
 from skmort._input.table import Table
-from skmort._messages import listing, rows
-from skmort._typing import Floats, State
 
 OLDEST_PLAUSIBLE_AGE = 150
 _PLAIN_ARRAY_ORDER = ("age", "year")

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skmort._messages import listing, rows
-from skmort._typing import Floats, Ints, State
+from skmort._core.messages import listing, rows
+from skmort._core.typing import Floats, Ints, State
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from skmort._core.messages import rows, warn
+from skmort._core.noise import HALF_A_DEATH
+from skmort._core.typing import Bools, Floats, Ints
 from skmort._input.table import as_numbers, as_table
-from skmort._messages import rows, warn
-from skmort._noise import HALF_A_DEATH
-from skmort._typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)

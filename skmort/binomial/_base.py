@@ -7,12 +7,12 @@ import pandas as pd
 from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
-from skmort._base import MortalityRegressor
+from skmort._core.messages import listing, rows, warn
+from skmort._core.typing import Floats
+from skmort._estimator.base import MortalityRegressor
+from skmort._estimator.summary import Summary, wald_table
 from skmort._input.table import Table, as_table
 from skmort._input.target import Target, check_units, read_target
-from skmort._messages import listing, rows, warn
-from skmort._summary import Summary, wald_table
-from skmort._typing import Floats
 from skmort.binomial._design import orthonormal_design, separating_features
 from skmort.binomial._links import LINKS, Link, Mean
 from skmort.binomial._moments import constant_dispersion, fit_binomial

@@ -8,12 +8,12 @@ import numpy as np
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from skmort._base import public
+from skmort._core.messages import check_level, check_whole_number
+from skmort._core.typing import Floats
+from skmort._estimator.base import public
+from skmort._estimator.summary import Summary
 from skmort._input.table import Table, as_table
 from skmort._input.target import Target, read_per_row
-from skmort._messages import check_level, check_whole_number
-from skmort._summary import Summary
-from skmort._typing import Floats
 from skmort.binomial._base import BinomialRegressor
 from skmort.binomial._likelihood import BETA_BINOMIAL, NEGATIVE_BINOMIAL, Family
 from skmort.binomial._links import LINKS, Link, Mean, odds_of

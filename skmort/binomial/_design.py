@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import linalg
 
-from skmort._messages import listing
-from skmort._typing import Bools, Floats
+from skmort._core.messages import listing
+from skmort._core.typing import Bools, Floats
 
 _COLLINEAR = 1e-12  # of a feature's variance left unexplained by the others
 

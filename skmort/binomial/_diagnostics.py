@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from skmort._core.typing import Floats
+from skmort._estimator.wrapped import unwrap
 from skmort._input.table import as_table
 from skmort._input.target import read_target
-from skmort._typing import Floats
-from skmort._unwrap import unwrap
 from skmort.binomial._base import BinomialRegressor, check_lives
 from skmort.binomial._beta import BetaBinomialRegressor
 from skmort.binomial._links import LINKS

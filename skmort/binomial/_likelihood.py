@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from skmort._typing import Floats
+from skmort._core.typing import Floats
 from skmort.binomial._links import Mean
 
 _HALF_LOG_TWO_PI = 0.5 * np.log(2 * np.pi)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skmort._typing import Floats
+from skmort._core.typing import Floats
 
 
 class Mean(NamedTuple):

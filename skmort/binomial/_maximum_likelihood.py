@@ -6,7 +6,7 @@ General optimisers stall here: the dispersion may be 1e-10 or 10, and its estima
 import numpy as np
 from scipy import optimize, special
 
-from skmort._typing import Floats
+from skmort._core.typing import Floats
 from skmort.binomial._likelihood import Family
 from skmort.binomial._moments import squared_pearson
 from skmort.binomial._newton import (

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import optimize
 
-from skmort._typing import Floats
+from skmort._core.typing import Floats
 from skmort.binomial._likelihood import beta_binomial_log_pmf
 from skmort.binomial._links import Mean
 from skmort.binomial._newton import Counts, Estimate, maximise, positive_inverse, with_dispersion_variance

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skmort._typing import Floats
+from skmort._core.typing import Floats
 from skmort.binomial._links import Link, Mean
 
 _CHUNK = 16_384  # rows at a time, so that the many temporaries stay in the cache however long the data

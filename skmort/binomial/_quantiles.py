@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from skmort._typing import Floats
+from skmort._core.typing import Floats
 from skmort.binomial._likelihood import beta_binomial_log_pmf
 from skmort.binomial._links import Mean
 

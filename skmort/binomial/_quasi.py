@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from skmort._base import public
+from skmort._core.typing import Floats
+from skmort._estimator.base import public
+from skmort._estimator.summary import Summary
 from skmort._input.table import Table
 from skmort._input.target import Target
-from skmort._summary import Summary
-from skmort._typing import Floats
 from skmort.binomial._base import BinomialRegressor
 from skmort.binomial._moments import constant_dispersion, williams
 from skmort.binomial._newton import Counts, Estimate

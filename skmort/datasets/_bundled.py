@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 from sklearn.utils import Bunch
 
-from skmort._messages import check_option
+from skmort._core.messages import check_option
 
 _COUNTS = ["deaths", "exposure"]
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_random_state
 
-from skmort._messages import check_whole_number
+from skmort._core.messages import check_whole_number
 
 
 def make_mortality(

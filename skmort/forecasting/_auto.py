@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmort._base import public
+from skmort._core.messages import listing
+from skmort._core.panel import Panel
+from skmort._core.typing import Floats, State
+from skmort._estimator.base import public
+from skmort._estimator.summary import Summary
 from skmort._input.panel import population_index
-from skmort._messages import listing
-from skmort._panel import Panel
-from skmort._summary import Summary
-from skmort._typing import Floats, State
 from skmort.forecasting._base import PanelRegressor, by_age
 from skmort.forecasting._process import fit_process, project_process
 from skmort.forecasting._uncertainty import Forecast, common_movement

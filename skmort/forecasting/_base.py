@@ -8,7 +8,11 @@ import pandas as pd
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from skmort._base import MortalityRegressor
+from skmort._core.messages import check_option, check_whole_number, listing, rows, warn
+from skmort._core.noise import rate_interval, unit_deviance
+from skmort._core.panel import Panel
+from skmort._core.typing import Bools, Floats, State
+from skmort._estimator.base import MortalityRegressor
 from skmort._input.panel import (
     Cells,
     build_panel,
@@ -20,10 +24,6 @@ from skmort._input.panel import (
 from skmort._input.roles import read_ages
 from skmort._input.table import Table, as_table
 from skmort._input.target import Target, check_units
-from skmort._messages import check_option, check_whole_number, listing, rows, warn
-from skmort._noise import rate_interval, unit_deviance
-from skmort._panel import Panel
-from skmort._typing import Bools, Floats, State
 from skmort.forecasting._index import horizon
 from skmort.forecasting._oldest import (
     YOUNGEST_THIN_AGE,

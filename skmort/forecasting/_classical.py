@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmort._base import public
+from skmort._core.messages import listing
+from skmort._core.panel import Panel
+from skmort._core.typing import Floats, State
+from skmort._estimator.base import public
+from skmort._estimator.summary import Summary
 from skmort._input.panel import population_index, without_gaps
 from skmort._input.target import Target
-from skmort._messages import listing
-from skmort._panel import Panel
-from skmort._summary import Summary
-from skmort._typing import Floats, State
 from skmort.forecasting._base import PanelRegressor, by_age, require_years
 from skmort.forecasting._family import (
     LEE_CARTER,

@@ -7,7 +7,7 @@ no place for a different noise in each cohort, nor for cohorts at uneven distanc
 
 import numpy as np
 
-from skmort._typing import Bools, Floats
+from skmort._core.typing import Bools, Floats
 
 _FEWEST_CELLS = 4  # a cohort seen less often soaks up whatever the model gets wrong in the panel's corner
 

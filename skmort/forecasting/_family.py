@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from skmort._panel import Panel
-from skmort._typing import Floats, Ints, State
+from skmort._core.panel import Panel
+from skmort._core.typing import Floats, Ints, State
 from skmort.forecasting._cohort import birth_years, smooth_cohorts
 from skmort.forecasting._index import drift, walk
 from skmort.forecasting._surface import (

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmort._base import public
+from skmort._core.panel import Panel
+from skmort._core.typing import Floats, State
+from skmort._estimator.base import public
+from skmort._estimator.summary import Summary
 from skmort._input.panel import whole_if_possible
-from skmort._panel import Panel
-from skmort._summary import Summary
-from skmort._typing import Floats, State
 from skmort.forecasting._base import PanelRegressor
 from skmort.forecasting._classical import age_series, period_indices
 from skmort.forecasting._family import LEE_CARTER, at_all_ages, fit_population

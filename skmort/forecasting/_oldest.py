@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from skmort._panel import Panel
-from skmort._typing import Bools, Floats, Ints
+from skmort._core.panel import Panel
+from skmort._core.typing import Bools, Floats, Ints
 
 YOUNGEST_THIN_AGE = 90
 _FEWEST_DEATHS = 10.0  # a year, for an age above 100

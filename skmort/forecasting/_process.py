@@ -9,9 +9,9 @@ round numbers that did well on twelve countries, at origins other than those on 
 import numpy as np
 from scipy import linalg
 
-from skmort._noise import age_kernel
-from skmort._panel import Panel
-from skmort._typing import Floats, State
+from skmort._core.noise import age_kernel
+from skmort._core.panel import Panel
+from skmort._core.typing import Floats, State
 from skmort.forecasting._cohort import birth_years
 
 # How an index moves, as standard deviations of log rates in a year.

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from skmort._base import public
+from skmort._core.panel import Panel
+from skmort._core.typing import Floats, State
+from skmort._estimator.base import public
+from skmort._estimator.summary import Summary
 from skmort._input.target import Target
-from skmort._panel import Panel
-from skmort._summary import Summary
-from skmort._typing import Floats, State
 from skmort.forecasting._base import PanelRegressor, by_age
 from skmort.forecasting._index import drift, horizon, interpolate
 from skmort.forecasting._uncertainty import Forecast, common_movement

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from skmort._noise import HALF_A_DEATH
-from skmort._panel import Panel
-from skmort._typing import Bools, Floats, Ints
+from skmort._core.noise import HALF_A_DEATH
+from skmort._core.panel import Panel
+from skmort._core.typing import Bools, Floats, Ints
 from skmort.forecasting._cohort import well_seen
 
 _MOST_ROUNDS = 200

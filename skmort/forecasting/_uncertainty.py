@@ -18,9 +18,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skmort._noise import age_kernel, excess_variance, sampling_variance
-from skmort._panel import Panel
-from skmort._typing import Bools, Floats, Ints
+from skmort._core.noise import age_kernel, excess_variance, sampling_variance
+from skmort._core.panel import Panel
+from skmort._core.typing import Bools, Floats, Ints
 from skmort.forecasting._index import horizon, shocks, walk_covariance
 
 _MOST_ORIGINS = 10

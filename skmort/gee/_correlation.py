@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-from skmort._typing import Bools, Floats, Ints
+from skmort._core.typing import Bools, Floats, Ints
 
 _EDGE = 1e-6  # how near a correlation may come to a singular matrix
 _SMALLEST_EIGENVALUE = 0.02  # of an unstructured matrix

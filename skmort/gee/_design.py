@@ -4,8 +4,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from skmort._messages import listing
-from skmort._typing import Bools, Floats, Ints
+from skmort._core.messages import listing
+from skmort._core.typing import Bools, Floats, Ints
 
 
 def period_index(log_rate: Floats, observed: Bools, years: Floats) -> Floats:

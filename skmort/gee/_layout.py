@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 from scipy import linalg
 
-from skmort._typing import Bools, Floats
+from skmort._core.typing import Bools, Floats
 
 
 class Layout(Protocol):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from skmort._panel import Panel
-from skmort._typing import Floats, State
+from skmort._core.panel import Panel
+from skmort._core.typing import Floats, State
 from skmort.forecasting._index import walk
 from skmort.forecasting._uncertainty import Forecast
 from skmort.gee._correlation import STRUCTURES, Structure, fixed

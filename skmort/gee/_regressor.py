@@ -7,13 +7,13 @@ import pandas as pd
 from scipy import linalg, special
 from sklearn.utils.validation import check_is_fitted
 
-from skmort._base import public
+from skmort._core.messages import check_whole_number, listing, warn
+from skmort._core.panel import Panel
+from skmort._core.typing import Floats, Ints, State
+from skmort._estimator.base import public
+from skmort._estimator.summary import Summary, wald_table
 from skmort._input.panel import population_index, whole_if_possible
 from skmort._input.target import Target
-from skmort._messages import check_whole_number, listing, warn
-from skmort._panel import Panel
-from skmort._summary import Summary, wald_table
-from skmort._typing import Floats, Ints, State
 from skmort.forecasting._base import PanelRegressor, require_years
 from skmort.forecasting._uncertainty import Forecast
 from skmort.gee._correlation import STRUCTURES

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skmort._typing import Floats, Ints
+from skmort._core.typing import Floats, Ints
 from skmort.gee._correlation import STRUCTURES, Residuals, Structure
 from skmort.gee._layout import Layout
 

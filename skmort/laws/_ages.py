@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skmort._typing import Floats
+from skmort._core.typing import Floats
 
 LAST_AGE = 110  # of an open group
 

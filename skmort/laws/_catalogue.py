@@ -8,7 +8,7 @@ from numpy import exp
 
 import skmort.laws._formulas as formulas
 import skmort.laws._starts as starts
-from skmort._typing import Floats
+from skmort._core.typing import Floats
 from skmort.laws._parameters import Parameter, level, linear, optional
 from skmort.laws._starts import Sketch, Starts
 

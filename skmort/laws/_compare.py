@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmort._messages import check_option, replay_warnings
-from skmort._parallel import run_tasks
-from skmort._typing import Floats
+from skmort._core.messages import check_option, replay_warnings
+from skmort._core.typing import Floats
+from skmort._estimator.parallel import run_tasks
 from skmort.laws._catalogue import LAWS
 from skmort.laws._law import Law, as_entry
 from skmort.laws._losses import ALIASES, LOSSES

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skmort._typing import Bools, Floats
+from skmort._core.typing import Bools, Floats
 from skmort.laws._ages import AgeRows
 from skmort.laws._catalogue import LAWS, Entry
 from skmort.laws._losses import LOSSES, Observed

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy import exp, expm1, log
 
-from skmort._typing import Floats as F
+from skmort._core.typing import Floats as F
 
 
 def beard(x: F, a: F, b: F, k: F | float) -> F:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmort._messages import check_option
-from skmort._typing import Floats
+from skmort._core.messages import check_option
+from skmort._core.typing import Floats
 from skmort.laws._catalogue import LAWS, Entry
 from skmort.laws._parameters import level, linear, with_bounds
 from skmort.laws._starts import Sketch, Starts

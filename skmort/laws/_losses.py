@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from skmort._typing import Floats
+from skmort._core.typing import Floats
 
 
 class Observed(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skmort._typing import Floats
+from skmort._core.typing import Floats
 
 TINY, HUGE = 1e-200, 1e100
 

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skmort._base import MortalityRegressor, public
+from skmort._core.messages import check_option, listing, rows, warn
+from skmort._core.noise import rate_interval
+from skmort._core.typing import Floats
+from skmort._estimator.base import MortalityRegressor, public
+from skmort._estimator.summary import Summary
 from skmort._input.panel import whole_if_possible
 from skmort._input.roles import find_role, find_width, read_ages, read_widths, recall_roles
 from skmort._input.table import Table
 from skmort._input.target import Target, check_units
-from skmort._messages import check_option, listing, rows, warn
-from skmort._noise import rate_interval
-from skmort._summary import Summary
-from skmort._typing import Floats
 from skmort.laws._ages import AgeRows
 from skmort.laws._catalogue import Entry
 from skmort.laws._fit import Fitter, log_jacobian, precision, rate_function

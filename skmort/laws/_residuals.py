@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skmort._noise import HALF_A_DEATH, age_kernel, excess_variance, sampling_variance
-from skmort._typing import Floats
+from skmort._core.noise import HALF_A_DEATH, age_kernel, excess_variance, sampling_variance
+from skmort._core.typing import Floats
 
 
 class FittedRows(NamedTuple):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from skmort._typing import Bools, Floats
+from skmort._core.typing import Bools, Floats
 from skmort.laws._losses import Loss, Observed
 from skmort.laws._parameters import Space
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from skmort._typing import Floats
+from skmort._core.typing import Floats
 
 Starts = Sequence[Sequence[float]]
 

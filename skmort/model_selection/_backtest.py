@@ -10,15 +10,15 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.model_selection import check_cv
 
+from skmort._core.messages import check_level, check_option, listing, replay_warnings, warn
+from skmort._core.noise import HALF_A_DEATH, unit_deviance
+from skmort._core.typing import Floats, Ints
+from skmort._estimator.parallel import run_tasks
+from skmort._estimator.wrapped import final_step, fit_with_weights, predict_interval, unwrap
 from skmort._input.panel import whole_if_possible
 from skmort._input.roles import find_role
 from skmort._input.table import as_frame, as_table, take_rows
 from skmort._input.target import read_target
-from skmort._messages import check_level, check_option, listing, replay_warnings, warn
-from skmort._noise import HALF_A_DEATH, unit_deviance
-from skmort._parallel import run_tasks
-from skmort._typing import Floats, Ints
-from skmort._unwrap import final_step, fit_with_weights, predict_interval, unwrap
 from skmort.model_selection._split import YearSplit
 
 _OWN_COLUMNS = ["model", "origin", "horizon", "deaths", "exposure", "observed", "weight", "predicted", "lower", "upper"]

@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
+from skmort._core.messages import check_whole_number
+from skmort._core.typing import Floats, Ints
 from skmort._input.roles import find_role
 from skmort._input.table import as_numbers, as_table
-from skmort._messages import check_whole_number
-from skmort._typing import Floats, Ints
 
 
 class YearSplit(BaseCrossValidator):

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skmort._input.schedule import read_schedule
+from skmort._core.messages import check_level, listing
+from skmort._core.noise import unit_deviance
+from skmort._estimator.schedule import read_schedule
+from skmort._estimator.wrapped import predict_interval, unwrap
 from skmort._input.table import as_table
 from skmort._input.target import read_target
-from skmort._messages import check_level, listing
-from skmort._noise import unit_deviance
-from skmort._unwrap import predict_interval, unwrap
 from skmort.plotting._display import COLOURS, DIVERGING, Display, whole_ticks
 
 

@@ -6,10 +6,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skmort._input.schedule import Schedule, innermost, read_schedule
+from skmort._core.messages import check_option, check_whole_number, listing
+from skmort._estimator.schedule import Schedule, innermost, read_schedule
+from skmort._estimator.wrapped import predict_interval
 from skmort._input.target import read_target
-from skmort._messages import check_option, check_whole_number, listing
-from skmort._unwrap import predict_interval
 from skmort.model_selection import Backtest, backtest
 from skmort.plotting._display import Display, styled, whole_ticks
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import skmort
-from skmort._base import PICKLE_FORMAT
+from skmort._estimator.base import PICKLE_FORMAT
 from tests.stored.make import answers, data
 
 

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from skmort._core.messages import check_level, check_option, listing, warn
+from skmort._core.survival import OPEN_AGE, expectancy, extend, rates_from_probabilities, survival
+from skmort._core.typing import Bools, Floats, Ints
+from skmort._estimator.schedule import Schedule, innermost, read_schedule
+from skmort._estimator.wrapped import unwrap
 from skmort._input.panel import whole_if_possible
-from skmort._input.schedule import Schedule, innermost, read_schedule
 from skmort._input.table import as_table, label_text
-from skmort._life.arithmetic import OPEN_AGE, expectancy, extend, rates_from_probabilities, survival
-from skmort._life.table import SEXES
-from skmort._messages import check_level, check_option, listing, warn
-from skmort._typing import Bools, Floats, Ints
-from skmort._unwrap import unwrap
+from skmort.life._table import SEXES
 
 
 class _Request(NamedTuple):

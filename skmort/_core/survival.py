@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from skmort._typing import Floats
+from skmort._core.typing import Floats
 
 OPEN_AGE = 110  # where an extended table ends
 

@@ -6,7 +6,7 @@ from sklearn import config_context
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from skmort._typing import Floats
+from skmort._core.typing import Floats
 
 
 def unwrap(model: Any, X: Any = None) -> tuple[Any, Any]:

@@ -11,13 +11,13 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
-from skmort._base import MortalityRegressor, public
+from skmort._core.messages import collect_warnings, replay_warnings
+from skmort._core.typing import Floats, Ints
+from skmort._estimator.base import MortalityRegressor, public
+from skmort._estimator.summary import Summary
+from skmort._estimator.wrapped import final_step, fit_with_weights, predict_interval, unwrap
 from skmort._input.table import Table, as_frame, as_table, combine_labels, match_labels
 from skmort._input.target import Target
-from skmort._messages import collect_warnings, replay_warnings
-from skmort._summary import Summary
-from skmort._typing import Floats, Ints
-from skmort._unwrap import final_step, fit_with_weights, predict_interval, unwrap
 
 
 @public

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from skmort._noise import HALF_A_DEATH
-from skmort._typing import Bools, Floats, Ints
+from skmort._core.noise import HALF_A_DEATH
+from skmort._core.typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from skmort._typing import Bools, Floats
+from skmort._core.typing import Bools, Floats
 
 HALF_A_DEATH = 0.5  # stands for none wherever a logarithm is needed
 _NORMAL_FROM = 1e7  # expected deaths beyond which SciPy's Poisson quantile is slow and the normal one exact enough

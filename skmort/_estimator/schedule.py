@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skmort._core.typing import Floats, Ints
+from skmort._estimator.wrapped import unwrap
 from skmort._input.roles import find_role, read_ages, read_widths
 from skmort._input.table import Table, as_frame, as_table, combine_labels
-from skmort._typing import Floats, Ints
-from skmort._unwrap import unwrap
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,14 @@ from sklearn.base import MetaEstimatorMixin, clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from skmort._base import MortalityRegressor, public
+from skmort._core.messages import rows, warn
+from skmort._core.noise import HALF_A_DEATH, excess_variance, rate_interval, sampling_variance
+from skmort._core.typing import Floats
+from skmort._estimator.base import MortalityRegressor, public
+from skmort._estimator.summary import Summary
+from skmort._estimator.wrapped import final_step, fit_with_weights
 from skmort._input.table import Table, as_frame, match_labels
 from skmort._input.target import Target, check_units
-from skmort._messages import rows, warn
-from skmort._noise import HALF_A_DEATH, excess_variance, rate_interval, sampling_variance
-from skmort._summary import Summary
-from skmort._typing import Floats
-from skmort._unwrap import final_step, fit_with_weights
 
 
 @public

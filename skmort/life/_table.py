@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skmort._core.messages import check_option, listing, warn
+from skmort._core.survival import expectancy, extend, rates_from_probabilities, survival
+from skmort._core.typing import Floats
 from skmort._input.panel import whole_if_possible
 from skmort._input.table import as_numbers
 from skmort._input.target import read_per_row
-from skmort._life.arithmetic import expectancy, extend, rates_from_probabilities, survival
-from skmort._messages import check_option, listing, warn
-from skmort._typing import Floats
 
 SEXES = {"female": "female", "f": "female", "male": "male", "m": "male", "total": None, "both": None}
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 from sklearn.utils.parallel import Parallel, delayed
 from tqdm import tqdm
 
-from skmort._messages import Notice, collect_warnings
+from skmort._core.messages import Notice, collect_warnings
 
 K = TypeVar("K", bound=Hashable)
 

@@ -8,11 +8,11 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from skmort._core.messages import check_level, check_option, warn
+from skmort._core.typing import Floats, State
+from skmort._estimator.summary import Summary
 from skmort._input.table import Table, as_table, take_rows
 from skmort._input.target import Target, read_per_row, read_target
-from skmort._messages import check_level, check_option, warn
-from skmort._summary import Summary
-from skmort._typing import Floats, State
 from skmort.metrics import d2_poisson_score
 
 # Raise this when the layout of fitted attributes changes, and migrate older states in `__setstate__`.

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 from scipy import special
 
-from skmort._typing import Floats
+from skmort._core.typing import Floats
 
 _MOST_ROWS = 40
 

@@ -1,0 +1,1 @@
+"""What makes a model an estimator: the base class, summaries, wrapped models and stored formats."""
