@@ -4,18 +4,18 @@ Every function takes either form of `y`: deaths and exposure, or rates. For scor
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import sklearn
 from sklearn.metrics import make_scorer
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skmort._core.messages import rows
+from skmort._core.messages import rows, warn
 from skmort._core.noise import unit_deviance
 from skmort._core.typing import Floats
-from skmort._estimator.wrapped import unwrap
-from skmort._input.table import as_numbers
+from skmort._estimator.wrapped import fitted_on_weighted_rates, unwrap
+from skmort._input.table import as_numbers, as_table, take_rows
 from skmort._input.target import Target, read_target
 
 __all__ = [
@@ -109,14 +109,46 @@ def _mean_deviance(target: Target, predicted: Floats) -> float:
 
 
 def _log_errors(y_true: Any, y_pred: Any, sample_weight: Any) -> tuple[Floats, Floats]:
-    target = read_target(y_true, sample_weight).without_zeros("Give y as deaths and exposure to keep such rows.")
+    target = read_target(y_true, sample_weight).without_zeros(
+        "The Poisson deviance judges such rows fairly, whereas log errors reward a model for rates that are too high."
+    )
     target, predicted = _used_rows(target, y_pred)
     return np.log(predicted / target.rate), target.row_weight
 
 
-def _scorer(metric: Callable[..., float], *, greater_is_better: bool) -> Any:
-    with sklearn.config_context(enable_metadata_routing=True):
-        return make_scorer(metric, greater_is_better=greater_is_better).set_score_request(sample_weight=True)
+class _Scorer:
+    """A scikit-learn scorer that also knows when weights have gone missing, and asks only about rows that count."""
+
+    def __init__(self, name: str, metric: Callable[..., float], *, greater_is_better: bool) -> None:
+        self._name, self._metric, self._sign = name, metric, 1 if greater_is_better else -1
+        with sklearn.config_context(enable_metadata_routing=True):
+            self._plain = make_scorer(metric, greater_is_better=greater_is_better).set_score_request(sample_weight=True)
+
+    def __call__(self, estimator: Any, X: Any, y_true: Any, sample_weight: Any = None) -> float:
+        target = read_target(y_true, sample_weight, as_table(X).n_rows)
+        if not target.noise.has_exposure and fitted_on_weighted_rates(estimator):
+            warn(
+                "The model was fitted on weighted rates but is scored without weights. Give y two columns, deaths "
+                "and exposure, so that the exposure reaches every score."
+            )
+        predicted = np.ones(len(target.rate))
+        used = np.flatnonzero(target.used)  # the others may lie at ages that the model never saw
+        predicted[used] = estimator.predict(X if target.used.all() else take_rows(X, used))
+        return self._sign * self._metric(y_true, predicted, sample_weight=sample_weight)
+
+    def set_score_request(self, **requests: Any) -> Self:
+        self._plain.set_score_request(**requests)
+        return self
+
+    def __getattr__(self, name: str) -> Any:
+        """Metadata routing is the plain scorer's."""
+        return getattr(self._plain, name)
+
+    def __reduce__(self) -> str:
+        return self._name  # a pickled search then names only what is public
+
+    def __repr__(self) -> str:
+        return self._name
 
 
 def _weights_requested() -> MetadataRequest:
@@ -127,7 +159,13 @@ def _weights_requested() -> MetadataRequest:
 
 # With routing on, a plain function is handed only the metadata that it asks for.
 log_likelihood_scorer.get_metadata_routing = _weights_requested  # type: ignore[attr-defined]
-d2_poisson_scorer = _scorer(d2_poisson_score, greater_is_better=True)
-neg_mean_poisson_deviance_scorer = _scorer(mean_poisson_deviance, greater_is_better=False)
-neg_mean_squared_log_error_scorer = _scorer(mean_squared_log_error, greater_is_better=False)
-neg_mean_absolute_log_error_scorer = _scorer(mean_absolute_log_error, greater_is_better=False)
+d2_poisson_scorer = _Scorer("d2_poisson_scorer", d2_poisson_score, greater_is_better=True)
+neg_mean_poisson_deviance_scorer = _Scorer(
+    "neg_mean_poisson_deviance_scorer", mean_poisson_deviance, greater_is_better=False
+)
+neg_mean_squared_log_error_scorer = _Scorer(
+    "neg_mean_squared_log_error_scorer", mean_squared_log_error, greater_is_better=False
+)
+neg_mean_absolute_log_error_scorer = _Scorer(
+    "neg_mean_absolute_log_error_scorer", mean_absolute_log_error, greater_is_better=False
+)

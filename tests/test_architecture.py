@@ -19,7 +19,14 @@ IMPORTS = {
     for path in (ROOT / "skmort").rglob("*.py")
     if path != ROOT / "skmort" / "__init__.py"
 }
-MODELS = ("skmort.binomial", "skmort.laws", "skmort.gee", "skmort.forecasting", "skmort._estimator.base")
+MODELS = (
+    "skmort.binomial",
+    "skmort.laws",
+    "skmort.gee",
+    "skmort.forecasting",
+    "skmort.wrappers",
+    "skmort._estimator.base",
+)
 
 
 def reached(module):

@@ -228,6 +228,11 @@ def test_probabilities_taken_for_rates_are_flagged(model, data):
         model.fit(data[0], (data[1].deaths / data[1].exposure).rename("qx"))
 
 
+def test_survivors_taken_for_all_at_risk_are_flagged(model, data):
+    with pytest.warns(UserWarning, match="'survivors' is taken as all who were at risk"):
+        model.fit(data[0], data[1].rename(columns={"exposure": "survivors"}))
+
+
 def test_inputs_and_the_model_are_left_unchanged(model, data):
     inputs = (*data, np.linspace(1, 2, len(data[0])))
     before = copy.deepcopy(inputs)

@@ -31,3 +31,11 @@ def test_simulated_panels_have_any_size_and_repeat():
     pd.testing.assert_frame_equal(y, make_mortality(12, [0, 50, 110], range(2000, 2040, 5), random_state=1)[1])
     totals = y[X.age == 50].groupby(X.year).sum()
     assert 0.3 < (totals.deaths[2035] / totals.deaths[2000]) < 0.8
+
+
+def test_denmarks_open_last_age_is_on_offer():
+    plain, marked = load_denmark(), load_denmark(age_width=True)
+    assert list(plain.data) == ["sex", "age", "year"]
+    pd.testing.assert_frame_equal(marked.frame.drop(columns="age_width"), plain.frame)
+    assert marked.data.groupby("age").age_width.max().tolist() == [1] * 99 + [float("inf")]
+    assert "age 98" in plain.DESCR

@@ -21,6 +21,7 @@ from skmort import (
 from skmort.datasets import load_pakistan
 from skmort.io import read_hmd, to_xy
 from tests.cases import denmark
+from tests.truth import true_expectancy, true_rate, years_lived
 
 X, Y = denmark((0, 99), (1990, 2012))
 ONE_X, ONE_Y = denmark((0, 99), (2012, 2012), "male")
@@ -210,3 +211,143 @@ def test_part_of_a_table_per_1000_is_refused():
     for ages in (slice(66), slice(85, None)):
         with pytest.raises(ValueError, match="per 1,000"):
             life_table(ONE_X.age[ages], 1000 * RATE[ages])
+
+
+AGES = np.arange(111)
+HAZARD = true_rate(AGES, 2019)
+LIVED = years_lived(HAZARD)
+
+
+def grouped_rates(starts, end=111):
+    return np.add.reduceat((HAZARD * LIVED)[:end], starts) / np.add.reduceat(LIVED[:end], starts)
+
+
+@pytest.mark.parametrize("last", [79, 84, 85, 90, 99])
+@pytest.mark.parametrize("is_open", [True, False])
+@pytest.mark.parametrize("form", ["mx", "counts"])
+def test_the_last_age_is_open_or_closed_as_its_rate_shows(last, is_open, form):
+    starts, end = AGES[: last + 1], 111 if is_open else last + 1
+    rate, exposure = grouped_rates(starts, end), 1e6 * np.add.reduceat(LIVED[:end], starts)
+    table = life_table(starts, rate) if form == "mx" else life_table(starts, deaths=rate * exposure, exposure=exposure)
+    assert (len(table), table.age_width.iloc[-1]) == (last + 1, np.inf if is_open else 1)
+    assert table.ex[0] == pytest.approx(true_expectancy(0, 2019), abs=0.01 if is_open else 0.25)
+    assert_allclose(table.Tx[:-1], table.Lx[:-1] + table.Tx[1:].to_numpy())
+
+
+def test_real_tables_are_closed_where_they_were_cut_and_open_where_they_were_added_up():
+    for _, rows in pd.concat([X, Y], axis=1).groupby(["sex", "year"]):
+        whole = life_table(rows.age, deaths=rows.deaths, exposure=rows.exposure)
+        cut = life_table(rows.age[:85], deaths=rows.deaths[:85], exposure=rows.exposure[:85])
+        total = rows.groupby(rows.age.clip(upper=85))[["deaths", "exposure"]].sum()
+        summed = life_table(total.index, deaths=total.deaths, exposure=total.exposure)
+        assert [table.age_width.iloc[-1] for table in (whole, cut, summed)] == [np.inf, 1, np.inf]
+        assert_allclose([cut.ex[0], summed.ex[0]], whole.ex[0], atol=0.35)
+
+
+def test_an_unclear_last_age_is_queried_and_arguments_settle_it():
+    rate = HAZARD[:86] * np.exp(0.35 * (-1) ** (AGES[:86] + 1) * (AGES[:86] < 85))
+    with pytest.warns(UserWarning, match="85 and over.*`age_width`"):
+        guessed = life_table(AGES[:86], rate)
+    for options in ({"closing": "constant"}, {"age_width": [1] * 85 + [np.inf]}):
+        pd.testing.assert_frame_equal(life_table(AGES[:86], rate, **options), guessed)
+    closed = life_table(AGES[:86], rate, age_width=1)
+    pd.testing.assert_frame_equal(life_table(AGES[:86], rate, closing="kannisto"), closed)
+    assert closed.ex[0] < guessed.ex[0] - 2
+
+
+def test_a_table_of_the_young_is_not_left_open():
+    with pytest.warns(UserWarning, match="rests mostly on how the table is closed"):
+        assert life_table(AGES[:41], HAZARD[:41]).ex[0] < 100
+
+
+@pytest.mark.parametrize("starts", [AGES[:80], AGES[:101], ABRIDGED])
+def test_a_last_probability_below_one_is_a_closed_group(starts):
+    end = 2 * starts[-1] - starts[-2]
+    q = -np.expm1(-np.add.reduceat(HAZARD[:end], starts))
+    table = life_table(starts, qx=q)
+    assert_allclose(table.qx, q)
+    assert table.ex[0] == pytest.approx(true_expectancy(0, 2019), abs=0.25)
+    assert life_table(starts, qx=q, closing="constant").ex.iloc[-1] == pytest.approx(1 / table.mx.iloc[-1], rel=0.05)
+
+
+@pytest.mark.parametrize("starts", [AGES[:101], ABRIDGED])
+def test_a_table_comes_back_from_its_own_columns(starts):
+    table = life_table(starts, grouped_rates(starts), radix=1000)
+    for columns in (["mx", "ax"], ["qx", "ax"], ["lx", "ax"], ["mx", "age_width"]):
+        again = life_table(starts[::-1], **table[columns][::-1], radix=None if "lx" in columns else 1000)
+        pd.testing.assert_frame_equal(again, table, rtol=1e-7)
+    assert life_table(starts, lx=table.lx).ex[0] == pytest.approx(table.ex[0], abs=0.2)
+    labels = [f"{a}-{a + n - 1:.0f}" if n < np.inf else f"{a}+" for a, n in zip(starts, table.age_width, strict=True)]
+    pd.testing.assert_frame_equal(life_table(labels, table.mx, radix=1000), table)
+
+
+def test_a_given_ax_by_hand():
+    table = life_table([0, 1, 5], [0.1, 0.01, 0.02], ax=[0.2, np.nan, np.nan])
+    assert table.qx[0] == pytest.approx(0.1 / 1.08)
+    assert table.ax[1] == life_table([0, 1, 5], [0.1, 0.01, 0.02]).ax[1]
+
+
+@pytest.mark.parametrize(
+    "starts", [[0, 10, 20, 45], [0, 15, 30, 50], [0, 20, 45, 65], [0, 1, 15, 45, 65], [0, 1, 5, 25, 65]]
+)
+def test_ax_of_wide_groups_is_near_the_truth(starts):
+    starts = np.array([*starts, *range(75, 96, 5)])
+    table = life_table(starts, grouped_rates(starts), age_width=np.diff(starts, append=np.inf))
+    died = np.add.reduceat(HAZARD * LIVED, starts)[:-1]
+    lived = np.add.reduceat(HAZARD * LIVED * (AGES + np.where(AGES > 0, 0.5, 0.15)), starts)[:-1]
+    assert_allclose(table.ax[:-1] / table.age_width[:-1], (lived / died - starts[:-1]) / np.diff(starts), atol=0.17)
+    assert table.ex[0] == pytest.approx(true_expectancy(0, 2019), abs=0.3)
+
+
+@given(
+    st.lists(st.tuples(st.integers(1, 30), st.floats(-5, 0.2)), min_size=2, max_size=8), st.sampled_from([0, 1, 5, 40])
+)
+def test_ax_lies_within_any_group(groups, first):
+    width, log_rate = np.array(groups).T
+    q = -np.expm1(-np.minimum(width * 10**log_rate, 8))
+    table = life_table(first + np.cumsum(width) - width, qx=q, age_width=width, closing="constant")
+    assert ((table.ax > 0) & (table.ax < table.age_width)).all()
+
+
+@pytest.mark.parametrize(
+    ("starts", "dropped"), [(AGES[:101], [40]), (ABRIDGED, [1, 5]), (ABRIDGED, [1]), (ABRIDGED, [40]), (ABRIDGED, [80])]
+)
+def test_a_missing_row_is_queried_or_refused(starts, dropped):
+    kept, exposure = ~np.isin(starts, dropped), 1e6 * np.add.reduceat(LIVED, starts)
+    counts = {"deaths": (grouped_rates(starts) * exposure)[kept], "exposure": exposure[kept]}
+    with pytest.warns(UserWarning, match="If rows are missing"):
+        life_table(starts[kept], **counts)
+    with pytest.raises(ValueError, match="do not join up"):
+        life_table(starts[kept], **counts, age_width=np.diff(starts, append=np.inf)[kept])
+
+
+@pytest.mark.parametrize(
+    "starts", [[0, 1, *range(5, 86, 10)], [0, 1, 5, 10, 15, 20, *range(25, 86, 10)], range(0, 91, 5)]
+)
+def test_the_usual_groupings_get_no_warning(starts):
+    assert life_table(starts, grouped_rates(starts)).ex[0] == pytest.approx(true_expectancy(0, 2019), abs=0.1)
+
+
+def test_extreme_but_real_rates_are_accepted():
+    age = np.array([0, 1, *range(5, 61, 5)])
+    m = np.array([20, 3, 40, 35, 25, 30, 12, 22, 45, 100, 130, 75, 90, 120]) / 100
+    by_hand = (-np.diff(np.exp(-np.cumsum(np.append(0, np.diff(age) * m[:-1]))), append=0) / m).sum()
+    for table in (life_table(age, m), life_table(age, deaths=100 * m, exposure=np.full(14, 100))):
+        assert table.ex[0] == pytest.approx(by_hand, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"mx": [0.1, 0.2, 0.3], "ax": [0.5, 1.5, 2]}, "ax must lie within its age group.*61"),
+        ({"mx": [0.1, 2.5, 3], "ax": 0.5}, "more than all would die at age 61"),
+        ({"lx": [100, 110, 50]}, "never rise, but does not at age 61"),
+        ({"qx": [0.1, 0.2, 0.3], "age_width": [1, 1, np.inf]}, r"All die in the open group 62\+"),
+        ({"mx": [0.1, 0.2, 0.3], "age_width": [1, 1]}, "age_width must have one number for each"),
+        ({"mx": [0.1, 0.2, 0.3], "age_width": 5}, "do not join up"),
+        ({"mx": [0.1, 0.2, 0.3], "closing": "gompertz"}, "closing='gompertz' is not known"),
+    ],
+)
+def test_bad_widths_and_ax_are_named(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        life_table([60, 61, 62], **arguments)

@@ -1,8 +1,12 @@
+import pickle
+
 import numpy as np
 import pytest
 import sklearn.metrics
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn.model_selection import GridSearchCV, cross_validate
+from sklearn.pipeline import make_pipeline
 
 from skmort import ParametricLawRegressor, metrics
 from tests.cases import denmark
@@ -40,3 +44,29 @@ def test_scorers_are_defined_for_cells_without_deaths(name):
 def test_logs_passed_as_predictions_are_refused():
     with pytest.raises(ValueError, match="not logs"):
         metrics.d2_poisson_score(COUNTS, np.log(PREDICTED))
+
+
+SCORERS = {name: getattr(metrics, name) for name in metrics.__all__ if "mean" in name or "d2" in name}
+SCORERS = {name: scorer for name, scorer in SCORERS.items() if name.endswith("scorer")}
+
+
+@pytest.mark.parametrize("name", SCORERS)
+def test_scorers_notice_that_the_weights_of_the_fit_are_missing(name):
+    X, y = denmark((50, 80), (2012, 2012), "male")
+    model = make_pipeline(ParametricLawRegressor())
+    weights = {"parametriclawregressor__sample_weight": y.exposure}
+    for scoring in (SCORERS[name], {"one of several": SCORERS[name]}):
+        with pytest.warns(UserWarning, match="scored without weights"):
+            cross_validate(model, X, y.deaths / y.exposure, scoring=scoring, params=weights, error_score="raise")
+
+
+@pytest.mark.parametrize("routing", [False, True])
+def test_a_search_with_scorers_is_stored_under_their_public_names(routing):
+    X, y = denmark((50, 80), (2012, 2012), "male")
+    with sklearn.config_context(enable_metadata_routing=routing):
+        search = GridSearchCV(
+            ParametricLawRegressor(), {}, scoring=SCORERS, refit="d2_poisson_scorer", error_score="raise"
+        )
+        stored = pickle.dumps(search.fit(X, y, sample_weight=np.linspace(1, 2, len(X))))
+    assert b"_Scorer" not in stored
+    assert pickle.loads(stored).score(X, y) == search.best_estimator_.score(X, y)

@@ -5,13 +5,20 @@ import sklearn
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score, cross_validate
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_val_score, cross_validate
 from sklearn.pipeline import make_pipeline
 
-from skmort import GEEMortalityRegressor, LeeCarterRegressor, RandomWalkRegressor
+from skmort import (
+    AutoMortalityRegressor,
+    GEEMortalityRegressor,
+    LeeCarterRegressor,
+    ParametricLawRegressor,
+    RandomWalkRegressor,
+)
 from skmort.metrics import mean_squared_log_error
 from skmort.model_selection import YearSplit, backtest
 from tests.cases import denmark
+from tests.truth import regroup, single_ages
 
 X, Y = denmark((5, 14), (1993, 2012))
 
@@ -102,7 +109,8 @@ def test_backtest_on_arrays_rates_and_other_splitters():
     rate = y.deaths / y.exposure
     plain = backtest([RandomWalkRegressor()], X[["age", "year"]].to_numpy(), rate.to_numpy()).summary("age")
     pd.testing.assert_frame_equal(plain, backtest(RandomWalkRegressor(), X, rate).summary("age"))
-    assert backtest(RandomWalkRegressor(), X, y, GroupKFold(4)).summary().rows.item() == 100
+    with pytest.warns(UserWarning, match="leaks the future"):
+        assert backtest(RandomWalkRegressor(), X, y, GroupKFold(4)).summary().rows.item() == 100
 
 
 def test_backtest_knows_numbered_populations_and_weighs_rates_as_the_metrics_do():
@@ -114,3 +122,49 @@ def test_backtest_knows_numbered_populations_and_weighs_rates_as_the_metrics_do(
     assert result.summary().log_mse.item() == pytest.approx(
         mean_squared_log_error(rows.observed, rows.predicted, sample_weight=rows.weight)
     )
+
+
+@pytest.mark.parametrize("cv", [4, KFold(3, shuffle=True, random_state=0)])
+def test_backtest_warns_of_splits_that_leak_the_future(cv):
+    order = X.year.argsort(kind="stable")
+    with pytest.warns(UserWarning, match="leaks the future"):
+        backtest(LeeCarterRegressor(), X.iloc[order], Y.iloc[order], cv, level=None)
+
+
+def test_backtest_counts_horizons_in_years_and_sees_overlapping_periods():
+    X, y = regroup(single_ages(60), range(60, 86, 5), period=5)
+    run = backtest(LeeCarterRegressor(), X, y, YearSplit(1, 2), level=None)
+    assert set(run.forecasts.horizon) == {5, 10}
+    with pytest.warns(UserWarning, match="leaks the future"):
+        backtest(LeeCarterRegressor(), X.assign(year_width=7), y, YearSplit(1, 2), level=None)
+
+
+def rare_cause():
+    X = pd.MultiIndex.from_product([range(20, 80), range(1990, 2020)], names=["age", "year"]).to_frame(index=False)
+    expected = 0.1 * np.exp(0.02 * (X.age - 50))
+    return X, pd.DataFrame({"deaths": np.random.default_rng(0).poisson(expected), "exposure": 1e5})
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        GEEMortalityRegressor(degree=1),
+        RandomWalkRegressor(),
+        LeeCarterRegressor("svd"),
+        ParametricLawRegressor(loss="log"),
+    ],
+)
+def test_models_and_scores_on_logs_warn_of_many_zeros(model):
+    X, y = rare_cause()
+    with pytest.warns(UserWarning, match="cells have no deaths"):
+        rate = model.fit(X, y).predict(X)
+    with pytest.warns(UserWarning, match="cells have no deaths"):
+        mean_squared_log_error(y, rate)
+
+
+def test_among_many_zeros_backtest_ranks_by_deviance():
+    models = {"walk": RandomWalkRegressor(), "auto": AutoMortalityRegressor()}
+    with pytest.warns(UserWarning, match="cells have no deaths"):
+        summary = backtest(models, *rare_cause(), YearSplit(1, 5), level=None).summary()
+    assert list(summary.index) == ["auto", "walk"]
+    assert summary.log_mse["walk"] < summary.log_mse["auto"]

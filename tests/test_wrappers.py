@@ -5,12 +5,12 @@ import pytest
 import sklearn
 from numpy.testing import assert_allclose
 from sklearn.compose import make_column_transformer
-from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor, StackingRegressor
 from sklearn.linear_model import LinearRegression, PoissonRegressor
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import Pipeline, make_pipeline
-from sklearn.preprocessing import OneHotEncoder
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
 
 from skmort import (
     BetaBinomialRegressor,
@@ -19,6 +19,8 @@ from skmort import (
     LeeCarterRegressor,
     ParametricLawRegressor,
     RateRegressor,
+    life_expectancy,
+    life_table,
 )
 from skmort.laws import compare_laws
 from skmort.model_selection import YearSplit, backtest
@@ -100,3 +102,22 @@ def test_a_dask_cluster_gives_the_serial_results():
         assert np.sum(list(client.run(lambda dask_worker: dask_worker.state.executed_count).values())) >= 4
     for remote, serial in zip(distributed, run(None), strict=True):
         pd.testing.assert_frame_equal(remote, serial, rtol=1e-7)
+
+
+@pytest.mark.parametrize("routing", [False, True])
+def test_the_exposure_reaches_a_stack_of_pipelines(routing):
+    with sklearn.config_context(enable_metadata_routing=True):
+        final = LinearRegression().set_fit_request(sample_weight=True)
+    stack = StackingRegressor([("law", make_pipeline(FunctionTransformer(), ParametricLawRegressor()))], final)
+    with sklearn.config_context(enable_metadata_routing=routing):
+        law = RateRegressor(stack).fit(X, Y).estimator_.estimators_[0][-1]
+    assert_allclose(law.params_, ParametricLawRegressor().fit(X, Y).params_, rtol=1e-6)
+
+
+def test_ages_as_categories_stay_categories():
+    labelled = X.assign(age=X.age.astype(str), year=X.year - 2006)
+    model = RateRegressor(PoissonRegressor(alpha=1e-12, solver="newton-cholesky")).fit(labelled, Y)
+    assert "age=65" in model.estimator_.feature_names_in_
+    last = labelled[(X.year == 2012) & (X.sex == "male")]
+    by_hand = life_table(X.age[last.index], model.predict(last), closing="kannisto").ex[0]
+    assert life_expectancy(model, last).life_expectancy[0] == pytest.approx(by_hand)

@@ -1,15 +1,31 @@
-"""How an observed rate scatters about a model's: the Poisson noise of its deaths, and the model's own miss."""
+"""How an observed rate scatters about a model's: the noise of its deaths, and the model's own miss."""
 
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy import special
 
+from skmort._core.cells import Rate
 from skmort._core.typing import Bools, Floats
 
 HALF_A_DEATH = 0.5  # stands for none wherever a logarithm is needed
+_MANY_ZEROS = 0.1  # the share of cells without deaths from which that stand-in distorts a result
 _NORMAL_FROM = 1e7  # expected deaths beyond which SciPy's Poisson quantile is slow and the normal one exact enough
+
+
+def quotient(numerator: Any, denominator: Any, empty: float = 0.0) -> Floats:
+    """Divide, with `empty` wherever there is nothing to divide by."""
+    return np.where(denominator > 0, numerator / np.where(denominator > 0, denominator, 1), empty)
+
+
+def many_zeros(rate: Floats) -> str:
+    """Why logs of these observed rates mislead, or nothing if they do not."""
+    share = np.mean(rate == 0)
+    if share <= _MANY_ZEROS or np.sum(rate == 0) < 3:
+        return ""
+    return f"{share:.0%} of the cells have no deaths. On the log scale each counts as half a death, which is too many"
 
 
 def unit_deviance(observed: Floats, expected: Floats) -> Floats:
@@ -47,15 +63,17 @@ def excess_variance(
     error has variance 2 (noise + excess)², so noisy rows count for less; a few rounds settle those weights.
     """
     weight = present * np.ones_like(squared_error)
-    excess = pool(weight * squared_error) / np.maximum(pool(weight), 1e-300)
+    excess = quotient(pool(weight * squared_error), pool(weight))
     for _ in range(4):
         weight = present / (noise + excess + 1e-12) ** 2
-        excess = np.maximum(pool(weight * (squared_error - noise)) / np.maximum(pool(weight), 1e-300), 0)
+        excess = np.maximum(quotient(pool(weight * (squared_error - noise)), pool(weight)), 0)
     return excess
 
 
-def rate_interval(rate: Floats, log_variance: Floats, level: float, exposure: Floats | None = None) -> Floats:
-    """Limits for a rate with a log-normal error and, given an exposure, Poisson noise on top.
+def rate_interval(
+    rate: Floats, log_variance: Floats, level: float, exposure: Floats | None = None, kind: Rate = Rate.CENTRAL
+) -> Floats:
+    """Limits for a rate with a log-normal error and, given an exposure, the noise of its deaths on top.
 
     On each side the two log distances add in quadrature. That is exact when either source vanishes, and lets the
     lower limit be 0 where no deaths is a likely outcome.
@@ -63,12 +81,23 @@ def rate_interval(rate: Floats, log_variance: Floats, level: float, exposure: Fl
     z = special.ndtri((1 + level) / 2)
     spread = np.repeat((z**2 * log_variance)[:, None], 2, axis=1)
     if exposure is not None:
-        from scipy.stats import poisson
-
         expected = (rate * exposure)[:, None]
-        deaths = poisson.ppf([(1 - level) / 2, (1 + level) / 2], np.minimum(expected, _NORMAL_FROM))
-        deaths = np.where(expected > _NORMAL_FROM, expected + np.array([-z, z]) * np.sqrt(expected), deaths)
+        deaths = _death_quantiles(rate[:, None], exposure[:, None], level, kind)
         deaths[:, 1] = np.maximum(deaths[:, 1], expected[:, 0])
         # The margin keeps a limit that is a whole number of deaths inside the interval despite rounding.
         spread += np.where(expected > 0, (np.abs(np.log(deaths / expected)) + 1e-12) ** 2, np.inf)
-    return rate[:, None] * np.exp([-1, 1] * np.sqrt(spread))
+    return np.minimum(rate[:, None] * np.exp([-1, 1] * np.sqrt(spread)), np.inf if kind is Rate.CENTRAL else 1.0)
+
+
+def _death_quantiles(rate: Floats, exposure: Floats, level: float, kind: Rate) -> Floats:
+    """Poisson limits for the deaths under a central rate, and binomial ones under a probability."""
+    from scipy.stats import binom, poisson
+
+    tails, expected = np.array([1 - level, 1 + level]) / 2, rate * exposure
+    is_large = expected > _NORMAL_FROM
+    if kind is Rate.CENTRAL:
+        exact, variance = poisson.ppf(tails, np.where(is_large, 1, expected)), expected
+    else:
+        lives = np.where(is_large, 1, np.maximum(np.round(exposure), 1))
+        exact, variance = binom.ppf(tails, lives, np.minimum(rate, 1)) / lives * exposure, expected * (1 - rate)
+    return np.where(is_large, expected + special.ndtri(tails) * np.sqrt(np.maximum(variance, 0)), exact)

@@ -5,25 +5,35 @@ from functools import cached_property
 
 import numpy as np
 
+from skmort._core.cells import AgeGroups, Noise, Periods
 from skmort._core.noise import HALF_A_DEATH
 from skmort._core.typing import Bools, Floats, Ints
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Panel:
     """Mortality by population, age and year. A missing cell has zeros in all four surfaces."""
 
     label_names: list[str]
     populations: list[tuple[str, ...]]
-    ages: Floats
-    widths: Floats
-    years: Floats
+    groups: AgeGroups
+    mid_ages: Floats  # where the groups stand; stored, so that a fitted model outlasts a change of that rule
+    periods: Periods
+    noise: Noise
     rate: Floats
     exposure: Floats  # ones where unknown
     count_weight: Floats
     row_weight: Floats
-    has_counts: bool
-    has_exposure: bool
+
+    @property
+    def ages(self) -> Floats:
+        """The first age of each group."""
+        return self.groups.start
+
+    @cached_property
+    def years(self) -> Floats:
+        """The middle of each period."""
+        return self.periods.middle
 
     @cached_property
     def observed(self) -> Bools:
@@ -40,20 +50,6 @@ class Panel:
         """For each population and age, the position of its latest observed year."""
         return len(self.years) - 1 - np.argmax(self.observed[..., ::-1], axis=-1)
 
-    @property
-    def year_step(self) -> float:
-        """The spacing of the years: 1 for annual data, with or without gaps, and 5 for five-year periods."""
-        gaps = np.diff(self.years)
-        if len(gaps) and np.allclose(gaps, np.round(gaps), rtol=0, atol=1e-9):
-            return float(np.gcd.reduce(np.round(gaps).astype(int)))
-        return float(gaps.min()) if len(gaps) else 1.0
-
-    @property
-    def mid_ages(self) -> Floats:
-        """The middle single age of each group. An open group counts as wide as the widest closed one."""
-        closed = np.isfinite(self.widths)
-        return self.ages + (np.where(closed, self.widths, self.widths[closed].max(initial=1)) - 1) / 2
-
     def at_last_seen(self, surface: Floats) -> Floats:
         """Each population and age's value in its latest observed year."""
         return np.take_along_axis(surface, self.last_seen[..., None], axis=-1)[..., 0]
@@ -62,11 +58,23 @@ class Panel:
         """The panel as it was known after its first `n_years`."""
         return replace(
             self,
-            years=self.years[:n_years],
+            periods=self.periods.take(slice(n_years)),
             rate=self.rate[..., :n_years],
             exposure=self.exposure[..., :n_years],
             count_weight=self.count_weight[..., :n_years],
             row_weight=self.row_weight[..., :n_years],
+        )
+
+    def only(self, kept: Bools) -> "Panel":
+        """The panel with all cells missing but the `kept` ones."""
+        if kept.all():
+            return self
+        return replace(
+            self,
+            rate=self.rate * kept,
+            exposure=self.exposure * kept,
+            count_weight=self.count_weight * kept,
+            row_weight=self.row_weight * kept,
         )
 
     def describe(self, population: int) -> str:

@@ -8,15 +8,16 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from skmort._core.cells import AgeGroups, Rate
 from skmort._core.messages import check_level, check_option, warn
-from skmort._core.typing import Floats, State
+from skmort._core.typing import Floats
+from skmort._estimator.stored import from_stored, to_stored
 from skmort._estimator.summary import Summary
-from skmort._input.table import Table, as_table, take_rows
+from skmort._estimator.wrapped import Described
+from skmort._input.panel import with_constant_labels
+from skmort._input.table import Table, as_table, combine_labels
 from skmort._input.target import Target, read_per_row, read_target
-from skmort.metrics import d2_poisson_score
-
-# Raise this when the layout of fitted attributes changes, and migrate older states in `__setstate__`.
-PICKLE_FORMAT = 1
+from skmort.metrics import d2_poisson_scorer
 
 C = TypeVar("C", bound=type)
 
@@ -27,13 +28,16 @@ def public(cls: C) -> C:
     return cls
 
 
-class MortalityRegressor(RegressorMixin, BaseEstimator):
-    """Checks the input and keeps the public methods alike. Subclasses fill in the private ones."""
+class MortalityRegressor(Described, RegressorMixin, BaseEstimator):
+    """Checks the input and keeps the public methods alike. Subclasses fill in the private ones.
+
+    `_fit` sets `_meaning`. Other fitted state goes into private attributes that the class annotates with a record type,
+    by which they are stored and restored.
+    """
 
     __metadata_request__fit: ClassVar = {"sample_weight": True}
     __metadata_request__score: ClassVar = {"sample_weight": True}
 
-    _state: State
     rate_: str  # what `predict` returns: central rates ("m") or probabilities ("q")
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -55,18 +59,14 @@ class MortalityRegressor(RegressorMixin, BaseEstimator):
         target = read_target(y, sample_weight, table.n_rows)
         params = self.get_params(deep=False)
         fresh = type(self)(**params)
-        fresh.rate_ = "m"
         with np.errstate(all="ignore"):  # solvers probe invalid points on purpose, and check what they return
             fresh._fit(table, target)
-        if target.named_q and fresh.rate_ == "m":
-            warn(
-                f"y is called 'qx', but this {type(self).__name__} takes it for central rates, and so will life "
-                "expectancies. Give mx (life_table converts), or for a law set rate='q'."
-            )
+        fresh.rate_ = fresh._meaning.rate.symbol
+        _check_name_of_y(target, fresh._meaning.rate, type(self).__name__)
         fresh.n_features_in_ = len(table.columns)
         if table.names is not None:
             fresh.feature_names_in_ = np.array(table.names, dtype=object)
-        fresh._fitted_on_weighted_rates = target.has_exposure and not target.has_counts
+        fresh._fitted_on_weighted_rates = target.is_weighted_rates
 
         for stale in [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]:
             delattr(self, stale)
@@ -113,16 +113,7 @@ class MortalityRegressor(RegressorMixin, BaseEstimator):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Poisson D² of the predicted rates, weighted by exposure where it is known. The best score is 1."""
         check_is_fitted(self)
-        target = read_target(y, sample_weight, as_table(X).n_rows)
-        if self._fitted_on_weighted_rates and not target.has_exposure:
-            warn(
-                "The model was fitted on weighted rates but is scored without weights. Give y two columns, deaths "
-                "and exposure, so that the exposure reaches every score."
-            )
-        predicted = np.ones(len(target.rate))
-        used = np.flatnonzero(target.used)  # the others may lie at ages that the model never saw
-        predicted[used] = self.predict(X if target.used.all() else take_rows(X, used))
-        return d2_poisson_score(y, predicted, sample_weight=sample_weight)
+        return d2_poisson_scorer(self, X, y, sample_weight=sample_weight)
 
     def summary(self) -> Summary:
         """Describe the fit in a table that prints well in a terminal and a notebook."""
@@ -141,6 +132,22 @@ class MortalityRegressor(RegressorMixin, BaseEstimator):
     def _summary(self) -> Summary:
         raise NotImplementedError
 
+    def _age_groups(self, table: Table, ages: Floats) -> list[AgeGroups | None]:
+        meaning, owner = self._meaning, type(self).__name__
+        if not meaning.ages:
+            return [None] * table.n_rows
+        table = with_constant_labels(table, meaning)
+        try:
+            roles = meaning.columns.roles_in(table, owner)
+            sees_these_ages = np.array_equal(roles.ages(table)[0], ages)
+        except ValueError:  # `predict` will name the fault
+            sees_these_ages = False
+        if not sees_these_ages:
+            return [None] * table.n_rows
+        population, keys = combine_labels(table, roles.labels)
+        known = dict(zip(meaning.populations, meaning.ages, strict=True))
+        return [known.get(keys[code]) for code in population]
+
     def _check_options(self, **options: Iterable[Any]) -> None:
         for name, choices in options.items():
             check_option(name, getattr(self, name), choices)
@@ -157,11 +164,21 @@ class MortalityRegressor(RegressorMixin, BaseEstimator):
         tags.regressor_tags.poor_score = True  # on targets that are not mortality
         return tags
 
-    def __getstate__(self) -> State:
-        return {**super().__getstate__(), "_pickle_format": PICKLE_FORMAT}
+    def __getstate__(self) -> dict[str, Any]:
+        return to_stored(type(self), super().__getstate__())
 
-    def __setstate__(self, state: State) -> None:
-        state = dict(state)
-        if state.pop("_pickle_format") > PICKLE_FORMAT:
-            raise ValueError(f"This {type(self).__name__} was stored by a newer skmort. Upgrade skmort to open it.")
-        super().__setstate__(state)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(from_stored(type(self), state))
+
+
+def _check_name_of_y(target: Target, rate: Rate, owner: str) -> None:
+    if target.symbol == "q" and rate is Rate.CENTRAL:
+        warn(
+            f"y is called 'qx', but this {owner} takes it for central rates, and so will life expectancies. Give mx "
+            "(life_table converts), or for a law set rate='q'."
+        )
+    elif target.symbol == "m" and rate is not Rate.CENTRAL:
+        warn(
+            f"y is called 'mx', but this {owner} takes it for the {rate.value}, and so will life expectancies. Give "
+            "qx (life_table converts), or for a law set rate='m'."
+        )

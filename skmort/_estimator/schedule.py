@@ -1,92 +1,161 @@
 """Read `X` on behalf of a fitted model, for tools that go on to ask it about other ages and years."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skmort._core.cells import AgeGroups, Periods, Rate
 from skmort._core.typing import Floats, Ints
-from skmort._estimator.wrapped import unwrap
-from skmort._input.roles import find_role, read_ages, read_widths
+from skmort._estimator.wrapped import age_groups, describe
+from skmort._input.meaning import Meaning
+from skmort._input.panel import whole_if_possible
+from skmort._input.roles import Columns, Roles, find_role, names_an_axis
 from skmort._input.table import Table, as_frame, as_table, combine_labels
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """The rows of `X`, and the positions of its columns by role."""
+    """The rows of `X`, the positions of its columns by role, and what the model's rates mean."""
 
+    model: Any
+    meaning: Meaning | None  # None for a model without skmort in it
     table: Table
-    age_column: int
-    year_column: int | None
-    width_column: int | None
-    label_columns: list[int]
+    roles: Roles
     population: Ints
     names: list[tuple[str, ...]]
+    spare_width_name: str | None  # under which the model would read the widths of age groups that `X` lacks
+
+    @property
+    def rate(self) -> Rate:
+        return Rate.CENTRAL if self.meaning is None else self.meaning.rate
+
+    @property
+    def is_curve(self) -> bool:
+        return self.meaning is not None and self.meaning.is_curve
+
+    @cached_property
+    def _ages(self) -> tuple[Floats, Floats]:
+        return self.roles.ages(self.table)
 
     @property
     def age(self) -> Floats:
-        return read_ages(self.table, self.age_column)
+        return self._ages[0]
 
     @property
-    def width(self) -> Floats:
-        return read_widths(self.table, self.width_column)
+    def stated_width(self) -> Floats:
+        """NaN where `X` does not say."""
+        return self._ages[1]
 
-    @property
-    def year(self) -> Floats:
-        """Zeros if there is no such column."""
-        return np.zeros(self.table.n_rows) if self.year_column is None else self.table.numbers(self.year_column)
+    @cached_property
+    def periods(self) -> Periods:
+        return self.roles.periods(self.table)
+
+    def fitted_groups(self, rows: Ints) -> list[AgeGroups | None]:
+        """The groups on which the model was fitted, for the population and year of each of these rows."""
+        return age_groups(self.model, self.copies(rows), self.age[rows])
+
+    def row_groups(self) -> AgeGroups:
+        """The group for which the model takes each row."""
+        width = self.stated_width.copy()
+        first = np.unique(self.population, return_index=True)[1]
+        for population, groups in enumerate(self.fitted_groups(first) if np.isnan(width).any() else []):
+            own = (self.population == population) & np.isnan(width)
+            if groups is not None and not (self.is_curve and groups.stated):
+                width[own] = groups.widths_at(self.age[own])
+        return AgeGroups(self.age, np.where(np.isnan(width), 1.0, width))
 
     def require_year(self, purpose: str) -> None:
-        if self.year_column is None:
+        if self.roles.year is None:
             raise ValueError(f"{purpose} needs a year column in X.")
 
     def copies(self, rows: Ints, **changed: Floats) -> Any:
-        """New input like the given rows of `X`, but with another age, year or width."""
+        """New input like the given rows of `X`, but with other values in some roles, where it has such columns."""
         frame = as_frame(self.table, range(len(self.table.columns))).iloc[rows].reset_index(drop=True)
         for role, values in changed.items():
-            if (position := getattr(self, f"{role}_column")) is not None:
-                whole = np.isfinite(values).all() and (values == np.round(values)).all()
-                frame.isetitem(position, values.astype(int) if whole else values)
+            if (position := getattr(self.roles, role)) is not None:
+                frame.isetitem(position, whole_if_possible(values) if np.isfinite(values).all() else values)
+        if self.spare_width_name and "age_width" in changed:
+            frame[self.spare_width_name] = changed["age_width"]
+        return frame if self.table.names else frame.to_numpy()
+
+    def copies_in_periods(self, rows: Ints, periods_of: Ints) -> Any:
+        """Like `copies`, with the periods of other rows as `X` writes them."""
+        frame, other = (pd.DataFrame(self.copies(index)) for index in (rows, periods_of))
+        for position in (self.roles.year, self.roles.year_width):
+            if position is not None:
+                frame.isetitem(position, other.iloc[:, position])
         return frame if self.table.names else frame.to_numpy()
 
     def labels(self, rows: Ints) -> pd.DataFrame:
-        frame = as_frame(self.table, self.label_columns).iloc[rows].reset_index(drop=True)
-        return frame.set_axis([self.table.label(i) for i in self.label_columns], axis=1)
+        frame = as_frame(self.table, self.roles.labels).iloc[rows].reset_index(drop=True)
+        return frame.set_axis([self.table.label(i) for i in self.roles.labels], axis=1)
 
 
-def innermost(model: Any) -> Any:
-    """The estimator that does the work inside any Pipeline, search or grouping."""
-    model = unwrap(model)[0]
-    members = getattr(model, "estimators_", None)
-    return innermost(next(iter(members.values()))) if isinstance(members, dict) else model
+def read_schedule(
+    model: Any, X: Any, age: Any = None, year: Any = None, population: Any = None, default_age: float | None = None
+) -> Schedule:
+    """Find the columns as the model did in `fit`, unless they are given. Without an age, rows get `default_age`."""
+    table, (meaning, sees_input) = as_table(X), describe(model)
+    columns = Columns(None, 0, Roles(), "age_width", "year_width") if meaning is None else meaning.columns
+    if default_age is not None and table.names:
+        name = age or _fitted_name(columns, columns.roles.age) or "age"
+        if isinstance(name, str) and table.find(name) is None and table.find("age") is None:
+            table = table.with_column(name, default_age)
+    roles = find_roles(table, columns, sees_input, age, year)
+    labels = _find_labels(table, columns, sees_input, roles, population)
+    had_widths = meaning is not None and any(groups.stated for groups in meaning.ages)
+    spare = columns.age_width_name if had_widths and sees_input and table.names and roles.age_width is None else None
+    return Schedule(model, meaning, table, replace(roles, labels=labels), *combine_labels(table, labels), spare)
 
 
-def read_schedule(model: Any, X: Any, age: Any = None, year: Any = None, population: Any = None) -> Schedule:
-    """Find the columns by the model's own parameters, unless given. Positions inside a Pipeline do not count."""
-    table, final, inner = as_table(X), unwrap(model)[0], innermost(model)
+def _fitted_name(columns: Columns, position: int | None) -> str | None:
+    """A column's name, less any prefix that a ColumnTransformer gave it."""
+    return None if position is None or columns.names is None else columns.names[position].rpartition("__")[2]
 
-    def own(estimator: Any, parameter: str, default: Any) -> Any:
-        value = getattr(estimator, parameter, default)
-        keys = [] if value is None else [value] if np.ndim(value) == 0 else list(value)
-        direct = estimator is model or estimator is getattr(model, "best_estimator_", None)
-        usable = all((direct or isinstance(key, str)) and table.find(key) is not None for key in keys)
-        return value if usable else default
 
-    age_column = find_role(table, "age", own(inner, "age", "age") if age is None else age)
-    key = own(inner, "year", "year") if year is None else year
+def _find_again(table: Table, columns: Columns, sees_input: bool, position: int | None) -> int | None:
+    """Where `table` has a column of the fit. Positions count only if no step of a Pipeline came between."""
+    if position is None:
+        return None
+    if columns.names is not None and table.names is not None:
+        found = table.find(columns.names[position])
+        return table.find(_fitted_name(columns, position)) if found is None else found
+    trusts_names = table.names is not None and table.find("age") is not None
+    return position if sees_input and len(table.columns) == columns.count and not trusts_names else None
+
+
+def find_roles(table: Table, columns: Columns, sees_input: bool, age: Any = None, year: Any = None) -> Roles:
+    """The age, the year and their widths in the input of a model whose innermost estimator saw `columns`."""
+
+    def find(role: str, key: Any) -> int | None:
+        position = _find_again(table, columns, sees_input, getattr(columns.roles, role)) if key is None else None
+        if position is not None:
+            return position
+        if role.endswith("width"):
+            ignores_it = sees_input and getattr(columns, f"{role}_name") is None
+            return None if ignores_it else table.find(role)
+        return find_role(table, role, role if key is None else key)
+
+    age_column, age_width = find("age", age), find("age_width", None)
     try:
-        year_column = find_role(table, "year", key)
+        year_column = find("year", year)
     except ValueError:
         if year is not None:
             raise
         year_column = None
-    width_key = own(inner, "age_width", None if table.find("age_width") is None else "age_width")
-    width_column = None if width_key is None else table.find(width_key)
-    year_column = None if year_column == width_column else year_column
+    year_column = None if year_column in (age_column, age_width) else year_column
+    return Roles(age_column, year_column, age_width, None if year_column is None else find("year_width", None))
 
-    taken = [i for i in (age_column, year_column, width_column) if i is not None]
-    sources = [own(inner, "population", "auto"), own(final, "by", None)] if population is None else [population]
-    labels = [i for keys in sources for i in table.label_columns("population", keys, taken) if i not in taken]
-    labels = list(dict.fromkeys(labels))
-    return Schedule(table, age_column, year_column, width_column, labels, *combine_labels(table, labels))
+
+def _find_labels(table: Table, columns: Columns, sees_input: bool, roles: Roles, population: Any) -> list[int]:
+    if population is not None:
+        return [i for i in table.label_columns("population", population, roles.axes) if i not in roles.axes]
+    fitted = [_find_again(table, columns, sees_input, position) for position in columns.roles.labels]
+    found = table.label_columns("population", "auto", roles.axes) if columns.finds_labels or None in fitted else []
+    found = [
+        i for i in found if i in fitted or not (table.label(i) in columns.not_labels or names_an_axis(table.label(i)))
+    ]
+    return [i for i in dict.fromkeys([*found, *fitted]) if i is not None and i not in roles.axes]

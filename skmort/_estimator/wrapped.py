@@ -1,21 +1,50 @@
-"""Reach the estimator inside a Pipeline or a fitted search."""
+"""Reach the estimators inside a Pipeline, a search, a frozen model or an ensemble, and ask what their rates mean."""
 
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from sklearn import config_context
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted
 
+from skmort._core.cells import AgeGroups
+from skmort._core.messages import listing
 from skmort._core.typing import Floats
+from skmort._input.meaning import Meaning
+from skmort._input.table import Table, as_table
 
 
-def unwrap(model: Any, X: Any = None) -> tuple[Any, Any]:
-    """The final estimator, and `X` as that estimator sees it."""
+class Described:
+    """A fitted model that knows what its rates mean."""
+
+    _meaning: Meaning
+    _fitted_on_weighted_rates: bool
+
+    def _age_groups(self, table: Table, ages: Floats) -> list[AgeGroups | None]:
+        """For each row, the groups of its population; None where unknown, or if it does not read these `ages`."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class _Member:
+    estimator: Described
+    X: Any  # as the estimator sees it
+    sees_input: bool  # no step before it may have moved or changed the columns
+
+
+def _unwrap(model: Any, X: Any) -> tuple[Any, Any, bool]:
+    sees_input = True
     while True:
-        if isinstance(model, Pipeline):
+        if isinstance(model, FrozenEstimator):
+            model = model.estimator
+        elif isinstance(model, Pipeline):
             for _, step in model.steps[:-1]:
-                if X is not None and step not in (None, "passthrough"):
-                    X = step.transform(X)
+                if step not in (None, "passthrough"):
+                    X, sees_input = None if X is None else step.transform(X), False
             model = model[-1]
         elif hasattr(model, "best_estimator_"):
             model = model.best_estimator_
@@ -23,13 +52,74 @@ def unwrap(model: Any, X: Any = None) -> tuple[Any, Any]:
             check_is_fitted(model)
             raise ValueError("The search kept no model. Run it with refit=True.")
         else:
-            return model, X
+            return model, X, sees_input
+
+
+def unwrap(model: Any, X: Any = None) -> tuple[Any, Any]:
+    """The final estimator of a Pipeline, search or frozen model, and `X` as that estimator sees it."""
+    return _unwrap(model, X)[:2]
+
+
+def _members(model: Any, X: Any = None) -> Iterator[_Member]:
+    """skmort's estimators inside a fitted model: the final one, or those of a vote, stack or bag."""
+    final, X, sees_input = _unwrap(model, X)
+    if isinstance(final, Described):
+        check_is_fitted(final)
+        yield _Member(final, X, sees_input)
+    elif isinstance(parts := getattr(final, "estimators_", None), list):
+        for part in parts:
+            for member in _members(part, X):
+                yield replace(member, sees_input=member.sees_input and sees_input)
+
+
+def describe(model: Any) -> tuple[Meaning | None, bool]:
+    """What a fitted model's rates mean, if it has skmort in it; and whether that sees the input unchanged."""
+    members = list(_members(model))
+    if not members:
+        return None, False
+    return merge([member.estimator._meaning for member in members]), all(member.sees_input for member in members)
+
+
+def merge(meanings: Sequence[Meaning]) -> Meaning:
+    """The meaning of several models' rates that are used together."""
+    if len(kinds := {meaning.rate.value: None for meaning in meanings}) > 1:
+        raise ValueError(f"The model mixes different kinds of rate: {listing(kinds, separator='; ')}. Use one kind.")
+    fullest = max(meanings, key=lambda meaning: len(meaning.columns.roles.axes) + len(meaning.columns.roles.labels))
+    return replace(
+        fullest,
+        is_curve=all(meaning.is_curve for meaning in meanings),
+        is_one_curve=all(meaning.is_one_curve for meaning in meanings),
+        has_features=any(meaning.has_features for meaning in meanings),
+        tied_to_age=sorted({name for meaning in meanings for name in meaning.tied_to_age}),
+        tied_to_year=sorted({name for meaning in meanings for name in meaning.tied_to_year}),
+    )
+
+
+def age_groups(model: Any, X: Any, ages: Floats) -> list[AgeGroups | None]:
+    """For each row of `X`, whose age is in `ages`, the groups at which the model has rates for its population."""
+    members = list(_members(model, X))
+    # A curve has a rate for any group, so it has a say only among its like.
+    deciding = [member for member in members if not member.estimator._meaning.is_curve] or members
+    answers = [member.estimator._age_groups(as_table(member.X), ages) for member in deciding]
+    return [_in_common(row) for row in zip(*answers, strict=True)] if answers else [None] * len(ages)
+
+
+def _in_common(opinions: Sequence[AgeGroups | None]) -> AgeGroups | None:
+    known = [groups for groups in opinions if groups is not None]
+    if len(known) <= 1:
+        return known[0] if known else None
+    shortest = min(known, key=len)
+    return shortest.take(np.all([np.isin(shortest.start, groups.start) for groups in known], axis=0))
+
+
+def fitted_on_weighted_rates(model: Any) -> bool:
+    return any(member.estimator._fitted_on_weighted_rates for member in _members(model))
 
 
 def _descend(model: Any) -> tuple[Any, str]:
     """The final estimator of a Pipeline or search as it was given, and the prefix of its fit parameters."""
     prefix = ""
-    while isinstance(model, Pipeline) or hasattr(model, "refit"):
+    while not isinstance(model, FrozenEstimator) and (isinstance(model, Pipeline) or hasattr(model, "refit")):
         if isinstance(model, Pipeline):
             prefix, model = f"{prefix}{model.steps[-1][0]}__", model[-1]
         else:
@@ -46,9 +136,15 @@ def fit_with_weights(model: Any, X: Any, y: Any, sample_weight: Any) -> Any:
     """Fit `model`, handing any weights to its final estimator whether metadata routing is on or off."""
     if sample_weight is None:
         return model.fit(X, y)
+    final, prefix = _descend(model)
+    if any(isinstance(part, Pipeline) for part in final.get_params().values()):
+        # An ensemble of Pipelines, through which only routing can carry weights.
+        with config_context(enable_metadata_routing=True):
+            if get_routing_for_object(model).consumes("fit", ["sample_weight"]):
+                return model.fit(X, y, sample_weight=sample_weight)
     # Weights that the user gave to us are meant for the final estimator, whatever requests the steps declare.
     with config_context(enable_metadata_routing=False):
-        return model.fit(X, y, **{f"{_descend(model)[1]}sample_weight": sample_weight})
+        return model.fit(X, y, **{f"{prefix}sample_weight": sample_weight})
 
 
 def predict_interval(model: Any, X: Any, level: float = 0.95, exposure: Any = None, kind: str = "prediction") -> Floats:

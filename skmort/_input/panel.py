@@ -6,10 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skmort._core.cells import AgeGroups, Rate
 from skmort._core.messages import listing, rows
 from skmort._core.panel import Panel
-from skmort._core.typing import Bools, Floats, Ints, State
-from skmort._input.roles import find_role, find_width, read_ages, read_widths, recall_roles
+from skmort._core.typing import Bools, Floats, Ints
+from skmort._input.features import distinct_periods
+from skmort._input.groups import pool_by_age, settle_groups
+from skmort._input.meaning import Meaning
+from skmort._input.roles import Columns, Roles, find_role, find_width, with_populations
 from skmort._input.table import Table, combine_labels, match_labels
 from skmort._input.target import Target
 
@@ -21,45 +25,40 @@ class Cells:
     population: Ints
     age: Ints
     year: Ints
-    years: Floats
+    years: Floats  # the middles of periods
+    year_width: Floats  # by row
 
     def pick(self, surface: Floats) -> Floats:
         """Read each row's value off an array that ends in (population, age, year)."""
         return surface[..., self.population, self.age, self.year]
 
 
-def find_panel_columns(table: Table, age: Any, year: Any, age_width: Any, population: Any) -> State:
+def find_panel_columns(table: Table, age: Any, year: Any, age_width: Any, year_width: Any, population: Any) -> Columns:
     """Decide which column plays which role."""
-    taken = [find_role(table, "age", age), find_role(table, "year", year)]
-    if taken[0] == taken[1]:
-        raise ValueError(f"Column {table.label(taken[0])!r} of X cannot be both the age and the year.")
-    width = find_width(table, age_width)
-    labels = table.label_columns("population", population, taken if width is None else [*taken, width])
-    return {
-        **table.remember([*taken, *labels]),
-        "age_width": width,
-        "width_name": None if width is None else table.label(width),
-        "label_names": [table.label(i) for i in labels],
-    }
+    age_column, year_column = find_role(table, "age", age), find_role(table, "year", year)
+    if age_column == year_column:
+        raise ValueError(f"Column {table.label(age_column)!r} of X cannot be both the age and the year.")
+    widths = find_width(table, "age_width", age_width), find_width(table, "year_width", year_width)
+    columns = Columns.of(table, Roles(age_column, year_column, *widths), age_width, year_width)
+    return with_populations(table, columns, "population", population)
 
 
-def build_panel(table: Table, columns: State, target: Target, keep_from: float) -> tuple[Panel, Bools]:
+def build_panel(table: Table, roles: Roles, target: Target, keep_from: float) -> tuple[Panel, Bools]:
     """Arrange the rows that carry weight; also say which ages each population has rows for.
 
     Ages from `keep_from` get a place even if nobody lived to them.
     """
-    age_column, year_column, *label_columns = columns["positions"]
     used = target.used
-    every_population, keys = combine_labels(table, label_columns)
-    every_age = read_ages(table, age_column)
+    every_population, keys = combine_labels(table, roles.labels)
+    every_age, stated = roles.ages(table)
     population, present = pd.factorize(every_population[used], sort=True)
     placed = used | ((every_age >= keep_from) & np.isin(every_population, present))
     placed_age, ages = pd.factorize(every_age[placed], sort=True)
     age = placed_age[used[placed]]
     listed = np.zeros((len(present), len(ages)), dtype=bool)
     listed[np.searchsorted(present, every_population[placed]), placed_age] = True
-    year, years = pd.factorize(table.numbers(year_column)[used], sort=True)
-    shape = (len(present), len(ages), len(years))
+    periods, year = distinct_periods(roles.periods(table).take(used))
+    shape = (len(present), len(ages), len(periods))
     if np.prod(shape, dtype=float) > max(1e6, 200 * len(age)):
         raise ValueError(
             f"X is no panel: its {len(age)} rows have {shape[0]} populations, {shape[1]} ages and {shape[2]} years. "
@@ -70,20 +69,11 @@ def build_panel(table: Table, columns: State, target: Target, keep_from: float) 
     repeated = np.zeros(table.n_rows, dtype=bool)
     repeated[used] = np.bincount(cell)[cell] > 1
     if repeated.any():
-        first = np.flatnonzero(repeated[used])[0]
-        where = [*keys[present[population[first]]], f"age {ages[age[first]]:g}", f"year {years[year[first]]:g}"]
+        i = np.flatnonzero(repeated[used])[0]
+        where = [*keys[present[population[i]]], f"age {ages[age[i]]:g}", f"year {periods.start[year[i]]:g}"]
         raise ValueError(
             f"X has repeated (population, age, year) cells in {rows(repeated)}; the first is {listing(where)}. If a "
             "numeric column tells those rows apart, name it in `population`; otherwise add up the duplicates."
-        )
-
-    width = read_widths(table, columns["age_width"])[placed]
-    widths = np.empty(len(ages))
-    widths[placed_age] = width
-    if (uneven := widths[placed_age] != width).any():
-        raise ValueError(
-            f"Age {listing(np.unique(ages[placed_age[uneven]]))} starts groups of different widths (column "
-            f"{table.label(columns['age_width'])!r}). Use the same age groups in every year and population."
         )
 
     def spread(values: Floats) -> Floats:
@@ -91,47 +81,68 @@ def build_panel(table: Table, columns: State, target: Target, keep_from: float) 
         surface.ravel()[cell] = values[used]
         return surface
 
+    curve = pool_by_age(ages, age, target.take(used), Rate.CENTRAL)
+    groups = settle_groups(curve, _one_width_for_each_age(ages, placed_age, stated[placed]))
     panel = Panel(
-        label_names=columns["label_names"],
+        label_names=[table.label(i) for i in roles.labels],
         populations=[keys[i] for i in present],
-        ages=ages,
-        widths=widths,
-        years=years,
+        groups=groups,
+        mid_ages=groups.middle,
+        periods=periods,
+        noise=target.noise,
         rate=spread(target.rate),
         exposure=spread(target.exposure),
         count_weight=spread(target.count_weight),
         row_weight=spread(target.row_weight),
-        has_counts=target.has_counts,
-        has_exposure=target.has_exposure,
     )
     return panel, listed
 
 
-def locate(table: Table, columns: State, panel: Panel, owner: str) -> Cells:
-    """Find the rows of a later `X` among the fitted populations and ages."""
-    if table.names is not None and columns["names"] is not None:
-        # A column that had one label, such as the country of a download, may be left out.
-        for name, labels in zip(panel.label_names, zip(*panel.populations, strict=True), strict=True):
-            if len(set(labels)) == 1 and table.find(name) is None:
-                table = table.with_column(name, labels[0])
-    age_column, year_column, *label_columns = recall_roles(table, columns, ["age", "year"], owner)
-    wanted = read_ages(table, age_column)
-    age = np.minimum(np.searchsorted(panel.ages, wanted), len(panel.ages) - 1)
-    unseen = panel.ages[age] != wanted
-    if unseen.any():
+def _one_width_for_each_age(ages: Floats, position: Ints, stated: Floats) -> Floats:
+    widths = np.empty(len(ages))
+    widths[position] = stated
+    if (uneven := np.nan_to_num(widths[position]) != np.nan_to_num(stated)).any():
         raise ValueError(
-            f"Age {listing(np.unique(wanted[unseen]))} (column {table.label(age_column)!r}; {rows(unseen)}) was not "
-            f"seen in fit, which had data on {len(panel.ages)} ages from {panel.ages[0]:g} to {panel.ages[-1]:g}. "
+            f"Age {listing(np.unique(ages[position[uneven]]))} starts groups of different widths. Use the same age "
+            "groups in every year and population, or fit the populations apart with GroupedRegressor."
+        )
+    return widths
+
+
+def with_constant_labels(table: Table, meaning: Meaning) -> Table:
+    """A column that had one label, such as the country of a download, may be left out of later input."""
+    columns = meaning.columns
+    if table.names is not None and columns.names is not None:
+        for position, labels in zip(columns.roles.labels, zip(*meaning.populations, strict=True), strict=True):
+            if len(set(labels)) == 1 and table.find(columns.names[position]) is None:
+                table = table.with_column(columns.names[position], labels[0])
+    return table
+
+
+def locate(table: Table, meaning: Meaning, groups: AgeGroups, owner: str) -> Cells:
+    """Find the rows of a later `X` among the fitted populations and age groups."""
+    table = with_constant_labels(table, meaning)
+    roles = meaning.columns.roles_in(table, owner)
+    wanted, width = roles.ages(table)
+    age = np.minimum(np.searchsorted(groups.start, wanted), len(groups) - 1)
+    if (unseen := groups.start[age] != wanted).any():
+        raise ValueError(
+            f"Age {listing(np.unique(wanted[unseen]))} (column {table.label(roles.axes[0])!r}; {rows(unseen)}) was not "
+            f"seen in fit, which had data on {len(groups)} ages from {groups.start[0]:g} to {groups.start[-1]:g}. "
             "Drop those rows; ParametricLawRegressor can extend rates to other ages."
         )
-    width_column = table.find(columns["width_name"]) if columns["width_name"] else None
-    if width_column is not None and (other := read_widths(table, width_column) != panel.widths[age]).any():
+    other = ~np.isnan(width) & (width != groups.width[age])
+    if not groups.stated:  # the user knows better, as long as the row does not run into the next group
+        other &= width > np.diff(groups.start, append=np.inf)[age]
+    if other.any():
         raise ValueError(
-            f"The group at age {listing(np.unique(wanted[other]))} has another width than in fit (column "
-            f"{table.label(width_column)!r}; {rows(other)}). Use the fitted groups; ParametricLawRegressor can regroup."
+            f"The group at age {listing(np.unique(wanted[other]))} has another width than in fit ({rows(other)}). "
+            "Use the fitted groups; ParametricLawRegressor can regroup."
         )
-    year, years = pd.factorize(table.numbers(year_column), sort=True)
-    return Cells(match_labels(table, label_columns, panel.populations, "population"), age, year, years)
+    asked = roles.periods(table)
+    year, years = pd.factorize(meaning.place(asked).middle, sort=True)
+    widths = asked.width if meaning.periods is not None and (meaning.periods.width > 1).any() else np.ones(len(asked))
+    return Cells(match_labels(table, roles.labels, meaning.populations, "population"), age, year, years, widths)
 
 
 def population_index(panel: Panel, values: Any, name: str) -> pd.Index:
@@ -142,8 +153,9 @@ def population_index(panel: Panel, values: Any, name: str) -> pd.Index:
     codes, levels = zip(
         *(np.unique(column, return_inverse=True)[::-1] for column in zip(*panel.populations, strict=True)), strict=True
     )
-    codes = (*(np.repeat(own, len(values)) for own in codes), np.tile(np.arange(len(values)), len(panel.populations)))
-    return pd.MultiIndex([*levels, values], codes, names=[*panel.label_names, name], verify_integrity=False)
+    distinct, own = np.unique(values, return_inverse=True)
+    codes = (*(np.repeat(label, len(values)) for label in codes), np.tile(own, len(panel.populations)))
+    return pd.MultiIndex([*levels, distinct], codes, names=[*panel.label_names, name], verify_integrity=False)
 
 
 def without_gaps(labelled: Any) -> Any:

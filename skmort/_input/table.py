@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from skmort._core.messages import listing, rows
-from skmort._core.typing import Floats, Ints, State
+from skmort._core.typing import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,10 @@ class Table:
     def with_column(self, name: str, value: Any) -> "Table":
         """The named table with one more column, which is constant."""
         return Table([*self.columns, np.full(self.n_rows, value)], [*(self.names or []), name], self.n_rows)
+
+    def with_values(self, position: int, values: Any) -> "Table":
+        """The table with other values in one column."""
+        return Table([values if i == position else own for i, own in enumerate(self.columns)], self.names, self.n_rows)
 
     def holds_labels(self, position: int) -> bool:
         """Whether the column is non-numeric."""
@@ -89,25 +93,6 @@ class Table:
         listed = [] if keys is None else [keys] if np.ndim(keys) == 0 else list(keys)
         return list(dict.fromkeys(self.require(parameter, key) for key in listed))
 
-    def remember(self, positions: Sequence[int]) -> State:
-        """What `recall` needs to find the same columns in later input."""
-        names = [self.names[i] for i in positions] if self.names else None
-        return {"positions": list(positions), "names": names, "width": len(self.columns)}
-
-    def recall(self, memory: State, owner: str) -> list[int]:
-        """Find the columns used in `fit`: by name where both inputs have names, else by position."""
-        if self.names is not None and memory["names"] is not None:
-            found = [self.find(name) for name in memory["names"]]
-            missing = [name for name, position in zip(memory["names"], found, strict=True) if position is None]
-            if missing:
-                raise ValueError(f"X lacks the column(s) {listing(missing)} that {owner} used in fit. Add them.")
-            return [position for position in found if position is not None]
-        if len(self.columns) != memory["width"]:
-            raise ValueError(
-                f"X has {len(self.columns)} features, but {owner} is expecting {memory['width']} features as input."
-            )
-        return list(memory["positions"])
-
 
 def as_table(data: Any, what: str = "X") -> Table:
     """Split two-dimensional input into columns, without copying where possible."""
@@ -138,14 +123,26 @@ def as_table(data: Any, what: str = "X") -> Table:
     return Table(columns, None if names is None else [str(name) for name in names], n_rows)
 
 
+def holds_times(values: Any) -> bool:
+    """Whether a column holds dates, periods or durations, which pandas would turn into meaningless ordinals."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return holds_times(values.dtype.categories)
+    if values.dtype.kind != "O":
+        return values.dtype.kind in "mM"
+    return pd.api.types.infer_dtype(values) in ("period", "date", "datetime", "datetime64", "timedelta", "timedelta64")
+
+
 def as_numbers(values: Any, what: str, allow_infinite: bool = False) -> Floats:
     """Convert one column to floats, refusing text, NaN and infinity."""
     if not hasattr(getattr(values, "dtype", None), "kind"):
         values = np.asarray(values)
     if values.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: {what} must hold real numbers.")
-    if values.dtype.kind in "mM":
-        raise ValueError(f"{what} holds dates or durations. Give plain numbers, such as the calendar year.")
+    if holds_times(values):
+        raise ValueError(
+            f"{what} holds dates or durations. Give plain numbers: column.dt.year for calendar years, or "
+            "column.dt.days / 365.25 for durations."
+        )
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiub":
         result = np.asarray(values, dtype=float)
     else:
@@ -155,7 +152,7 @@ def as_numbers(values: Any, what: str, allow_infinite: bool = False) -> Floats:
         if text.any():
             raise ValueError(
                 f"{what} must hold numbers, but has {series[text].iloc[0]!r} in {rows(text)}. Encode categories with "
-                "pandas.get_dummies or OneHotEncoder. skmort.io.read_table reads numbers and age groups from text."
+                "pandas.get_dummies or OneHotEncoder. skmort.io.read_table reads numbers from a file of text."
             )
     if not np.isfinite(result).all():
         if np.isnan(result).any():

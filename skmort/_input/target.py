@@ -1,14 +1,18 @@
 """The one place that reads `y` and `sample_weight`."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from skmort._core.cells import Noise
 from skmort._core.messages import rows, warn
-from skmort._core.noise import HALF_A_DEATH
+from skmort._core.noise import HALF_A_DEATH, many_zeros
 from skmort._core.typing import Bools, Floats, Ints
 from skmort._input.table import as_numbers, as_table
+
+_SURVIVORS = re.compile(r"surviv|alive|living|failures|censored|no[nt]?[ _-]?(deaths?|dead|died|events?)", re.I)
 
 
 @dataclass(frozen=True)
@@ -20,9 +24,17 @@ class Target:
     exposure: Floats  # ones where unknown
     count_weight: Floats  # multiplies the row's loss under a count likelihood
     row_weight: Floats  # multiplies it under least squares
-    has_counts: bool  # two columns
-    has_exposure: bool  # two columns, or rates with weights
-    named_q: bool = False  # one column that calls itself qx
+    noise: Noise
+    symbol: str | None = None  # "m" or "q", if one column calls itself mx or qx
+
+    @property
+    def has_counts(self) -> bool:
+        return self.noise is Noise.COUNTS
+
+    @property
+    def is_weighted_rates(self) -> bool:
+        """Whether `y` is one column whose rows do not all count alike."""
+        return not self.has_counts and bool(np.ptp(self.row_weight[self.used]) > 0)
 
     @property
     def weighted_exposure(self) -> Floats:
@@ -32,11 +44,6 @@ class Target:
     def used(self) -> Bools:
         """The rows that carry any weight."""
         return self.weighted_exposure > 0
-
-    @property
-    def has_relative_weights(self) -> bool:
-        """Whether the weights of some rates cannot be person-years, as most rows would have a fraction of a death."""
-        return self.has_exposure and not self.has_counts and bool(np.median(self.deaths[self.deaths > 0]) < 0.3)
 
     def take(self, index: Bools | Ints) -> "Target":
         taken: dict[str, Any] = {name: v[index] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
@@ -48,6 +55,8 @@ class Target:
         if not zero.any():
             return self
         if self.has_counts:
+            if reason := many_zeros(self.rate[self.used]):
+                warn(f"{reason}. {remedy}")
             deaths = np.where(zero, HALF_A_DEATH, self.deaths)
             return replace(self, deaths=deaths, rate=np.divide(deaths, self.exposure, out=self.rate.copy(), where=zero))
         if not (self.used & ~zero).any():
@@ -73,14 +82,19 @@ def read_target(y: Any, sample_weight: Any = None, n_rows: int | None = None) ->
 
     if len(table.columns) == 1:
         rate = _non_negative(table.columns[0], "y")
-        target = Target(
-            rate, rate * weight, weight, ones, weight, False, sample_weight is not None, table.find("qx") == 0
-        )
+        symbol = next((symbol for symbol in "mq" if table.find(f"{symbol}x") == 0), None)
+        noise = Noise.UNKNOWN if sample_weight is None else Noise.EXPOSURE
+        target = Target(rate, rate * weight, weight, ones, weight, noise, symbol)
     elif len(table.columns) == 2:
         if named := [key for key in ("rate", "mx", "qx") if table.find(key) is not None]:
             raise ValueError(
                 f"Two columns of y are deaths and exposure, but one is called {named[0]!r}. Multiply it by the "
                 "exposure, or give the rates alone with the exposure as sample_weight."
+            )
+        if named := [name for name in table.names or [] if _SURVIVORS.search(name)]:
+            warn(
+                f"Two columns of y are deaths and exposure, so {named[0]!r} is taken as all who were at risk, those "
+                "who died included. If it leaves them out, add the deaths to it. Then call it 'exposure'."
             )
         swapped = table.find("deaths") == 1 or table.find("exposure") == 0
         deaths = _non_negative(table.columns[swapped], "Column 'deaths' of y")
@@ -92,7 +106,7 @@ def read_target(y: Any, sample_weight: Any = None, n_rows: int | None = None) ->
                 "(skmort.io.to_xy does)."
             )
         rate = np.divide(deaths, exposure, out=np.zeros_like(deaths), where=exposure > 0)
-        target = Target(rate, deaths, exposure, weight, weight * (exposure > 0), has_counts=True, has_exposure=True)
+        target = Target(rate, deaths, exposure, weight, weight * (exposure > 0), Noise.COUNTS)
     else:
         raise ValueError(
             f"y has {len(table.columns)} columns. Give two (deaths and exposure) or one (rates), and put the rest in X."
@@ -100,6 +114,23 @@ def read_target(y: Any, sample_weight: Any = None, n_rows: int | None = None) ->
     if not target.used.any():
         raise ValueError("No row carries weight: every exposure or sample_weight is zero.")
     return target
+
+
+def settle_noise(target: Target, age: Floats | None) -> Target:
+    """Decide whether the weights of some rates are exposures, in proportion to them, or say nothing of them."""
+    if target.noise is not Noise.EXPOSURE:
+        return target
+    weight, deaths = target.exposure[target.used], target.deaths[target.used]
+    if (weight == 1).all():
+        return replace(target, noise=Noise.UNKNOWN)
+    if np.allclose(deaths, np.round(deaths), rtol=1e-6, atol=0):
+        return target
+    are_fractions = np.median(deaths[deaths > 0]) < 0.3
+    # Exposures differ by age. Weights for recency, or for whole populations, take the same few values at every age.
+    most_values = 1 if age is None else max(3, np.unique(age[target.used], return_counts=True)[1].max())
+    if (are_fractions or weight.max() < 100) and len(np.unique(weight)) <= most_values:
+        return replace(target, noise=Noise.UNKNOWN)
+    return replace(target, noise=Noise.RELATIVE) if are_fractions or weight.max() <= 1 else target
 
 
 def read_per_row(values: Any, name: str, n_rows: int) -> Floats:
@@ -121,7 +152,9 @@ def check_units(target: Target, age: Floats | None = None) -> None:
         raise ValueError("y has no deaths at all, so there is no mortality to describe.")
     limits = [(target.used, 3.0, 0.5)]  # (which rows, a rate too high for them, the share of them above it)
     if age is not None:
-        limits += [(target.used & (age < 90), 1.0, 0.15), (target.used & (age >= 5) & (age < 60), 0.2, 0.5)]
+        limits.append((target.used & (age < 90), 1.0, 0.15))
+        if could_be_per_thousand(age[target.used], target.rate[target.used]):
+            limits.append((target.used & (age >= 5) & (age < 60), 0.2, 0.5))
     for among, limit, share in limits:
         high = among & (target.rate > limit)
         if high.sum() > share * among.sum():
@@ -137,8 +170,13 @@ def check_units(target: Target, age: Floats | None = None) -> None:
             )
 
 
+def could_be_per_thousand(age: Floats, rate: Floats) -> bool:
+    """Per 1,000, the rates of infants and of those near 60 exceed 2 anywhere. Lower ones are extreme, but real."""
+    return bool(rate.max() > 2 or (age.min() > 0 and age.max() < 55))
+
+
 def _non_negative(values: Any, what: str) -> Floats:
-    numbers = as_numbers(values, what)
+    numbers = as_numbers(values, what).copy()  # a fitted model must not change when the caller edits y
     if (numbers < 0).any():
         raise ValueError(
             f"{what} has negative values in {rows(numbers < 0)}. Counts, rates and weights cannot be negative "

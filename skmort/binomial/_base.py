@@ -1,5 +1,6 @@
 """What the two binomial regressors share: features, coefficients, residuals and intervals."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -7,17 +8,49 @@ import pandas as pd
 from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
+from skmort._core.cells import Rate
 from skmort._core.messages import listing, rows, warn
 from skmort._core.typing import Floats
 from skmort._estimator.base import MortalityRegressor
 from skmort._estimator.summary import Summary, wald_table
+from skmort._input.features import Middles, describe_features, usual_roles
 from skmort._input.table import Table, as_table
 from skmort._input.target import Target, check_units, read_target
 from skmort.binomial._design import orthonormal_design, separating_features
-from skmort.binomial._links import LINKS, Link, Mean
+from skmort.binomial._links import LINKS, Link, Mean, odds_of
 from skmort.binomial._moments import constant_dispersion, fit_binomial
 from skmort.binomial._newton import Counts, Estimate
 from skmort.binomial._quantiles import rate_quantiles
+
+
+@dataclass(frozen=True)
+class Form:
+    """The model's settings as they were in `fit`, and the columns that are its features."""
+
+    link: str
+    on_odds: bool  # the negative binomial's mean is the odds
+    estimates_theta: bool
+    method: str
+    features: list[int]
+    middles: Middles
+
+
+@dataclass(frozen=True)
+class LinearFit:
+    """The estimate on the orthonormal design, with the rows behind it."""
+
+    to_raw: Floats  # from the design's coefficients to the intercept and those of the features
+    coef: Floats
+    covariance: Floats  # the dispersion comes last
+    binomial: Floats  # raw coefficients of the plain binomial
+    scale: float | None  # a constant dispersion, in place of theta
+    design: Floats
+    deaths: Floats
+    n: Floats
+    weight: Floats
+
+    def counts(self, link: Link) -> Counts:
+        return Counts(self.design, self.deaths, self.n, self.weight, link)
 
 
 class BinomialRegressor(MortalityRegressor):
@@ -25,6 +58,8 @@ class BinomialRegressor(MortalityRegressor):
 
     link: str
     theta_: float
+    _form: Form
+    _solution: LinearFit
 
     def _estimate(self, data: Counts, binomial: Floats) -> Estimate:
         """Fit the mean and the dispersion, given the binomial fit."""
@@ -34,72 +69,86 @@ class BinomialRegressor(MortalityRegressor):
         """Set `theta_`, `theta_se_` and the subclass's own attributes."""
         raise NotImplementedError
 
-    def _estimates_theta(self) -> bool:
+    def _settings(self) -> tuple[str, bool]:
+        """Check the subclass's parameters. Give the name of its method, and whether that estimates theta."""
         raise NotImplementedError
 
     def _fit(self, table: Table, target: Target) -> None:
+        method, estimates_theta = self._settings()
         self._check_options(link=LINKS)
-        self.rate_ = "q"
-        positions = list(range(len(table.columns)))
-        names = [table.label(i) for i in positions]
-        self._state = {"columns": table.remember(positions), "names": names, "link": self.link, "odds": False}
         check_lives(target)
         check_units(target)
+        roles = usual_roles(table)
+        middles = Middles.for_linear_model(table, roles, target)
+        positions = [i for i in range(len(table.columns)) if i not in middles.spent_widths(roles)]
+        self._meaning = describe_features(table, roles, target, Rate.ONE_YEAR, [])
+        self._form = Form(self.link, method == "negative_binomial", estimates_theta, method, positions, middles)
+
         features = self._features(table)
         if not target.used.all():
             features, target = features[target.used], target.take(target.used)
-        if (target.deaths == target.exposure).all():
-            raise ValueError("In every row of y everybody dies, so the probability of dying cannot be modelled.")
-        if len(features) <= features.shape[1] and not np.isin(features, (0, 1)).all():
-            raise _too_few_rows(len(features), features.shape[1] + 1)
-        design, to_raw = orthonormal_design(features, target.count_weight, names)
-        data = Counts(design, target.deaths, target.exposure, target.count_weight, LINKS[self.link])
-        if data.residual_df <= 0:
-            raise _too_few_rows(len(features), design.shape[1])
-
+        data, to_raw = self._counts(features, target)
         binomial, converged = fit_binomial(data)
-        theta_unknown = self._estimates_theta() and data.n.max() <= 1
+        theta_unknown = estimates_theta and data.n.max() <= 1
         if theta_unknown:
             warn(
                 "No row has more than one life, so theta cannot be estimated and is NaN. Give y two columns, deaths "
                 "and exposure, or pass the exposure as sample_weight."
             )
         estimate = constant_dispersion(data, binomial) if theta_unknown else self._estimate(data, binomial)
-        self._state |= {
-            "to_raw": to_raw,
-            "coef": estimate.coef,
-            "covariance": estimate.covariance,
-            "binomial": to_raw @ binomial,
-            "data": {"design": design, "deaths": data.deaths, "n": data.n, "weight": data.weight},
-            "scale": estimate.dispersion if theta_unknown else None,
-        }
-        raw = to_raw @ estimate.coef
-        self.intercept_, self.coef_ = float(raw[0]), raw[1:]
-        self.covariance_ = to_raw @ estimate.covariance[:-1, :-1] @ to_raw.T
-        errors = np.sqrt(np.diag(self.covariance_))
-        self.intercept_se_, self.coef_se_ = float(errors[0]), errors[1:]
-        self._record_dispersion(data, estimate._replace(dispersion=np.nan) if theta_unknown else estimate)
+        scale = estimate.dispersion if theta_unknown or method == "constant" else None
+        counts = data.design, data.deaths, data.n, data.weight
+        self._solution = LinearFit(to_raw, estimate.coef, estimate.covariance, to_raw @ binomial, scale, *counts)
 
-        mean = self._link()(design @ estimate.coef)
+        self._record_coefficients()
+        self._record_dispersion(data, estimate._replace(dispersion=np.nan) if theta_unknown else estimate)
+        mean = self._link()(data.design @ estimate.coef)
         self.pearson_chi2_ = float(data.weight @ self._pearson(data.deaths, data.n, mean) ** 2)
         self.df_residual_ = data.residual_df
-        if not names:
+        if not positions:
             self._record_beta(estimate)
+        self._diagnose(data, features, mean, converged and estimate.converged)
 
+    @property
+    def _names(self) -> list[str]:
+        return [self._meaning.columns.label(i) for i in self._form.features]
+
+    def _counts(self, features: Floats, target: Target) -> tuple[Counts, Floats]:
+        """The rows as the solvers take them, and the map from their coefficients to raw ones."""
+        if (target.deaths == target.exposure).all():
+            raise ValueError("In every row of y everybody dies, so the probability of dying cannot be modelled.")
+        if len(features) <= features.shape[1] and not np.isin(features, (0, 1)).all():
+            raise _too_few_rows(len(features), features.shape[1] + 1)
+        design, to_raw = orthonormal_design(features, target.count_weight, self._names)
+        data = Counts(design, target.deaths, target.exposure, target.count_weight, LINKS[self.link])
+        if data.residual_df <= 0:
+            raise _too_few_rows(len(features), design.shape[1])
+        return data, to_raw
+
+    def _record_coefficients(self) -> None:
+        fit = self._solution
+        raw = fit.to_raw @ fit.coef
+        self.intercept_, self.coef_ = float(raw[0]), raw[1:]
+        self.covariance_ = fit.to_raw @ fit.covariance[:-1, :-1] @ fit.to_raw.T
+        errors = np.sqrt(np.diag(self.covariance_))
+        self.intercept_se_, self.coef_se_ = float(errors[0]), errors[1:]
+
+    def _diagnose(self, data: Counts, features: Floats, mean: Mean, converged: bool) -> None:
+        """Set `converged_`, and name the likeliest cause if it is False."""
         expected = data.n * np.where(data.deaths == 0, mean.value, np.where(data.deaths == data.n, mean.rest, np.inf))
         certain = expected < 1e-3 * min(1.0, data.deaths.sum())
-        culprits = separating_features(design, to_raw, features, certain)
+        culprits = separating_features(data.design, self._solution.to_raw, features, certain)
         if culprits is not None:
             advice = (
-                f"The data show separation: feature {listing(np.array(names)[culprits])} singles out rows in which "
-                "nobody dies, or everybody, so its coefficient runs to infinity. Merge those rows with others, or "
-                "drop the feature."
+                f"The data show separation: feature {listing(np.array(self._names)[culprits])} singles out rows in "
+                "which nobody dies, or everybody, so its coefficient runs to infinity. Merge those rows with others, "
+                "or drop the feature."
             )
         elif self.theta_ > 0.999:
             advice = "theta runs to 1: in almost every row either all die or none do."
         else:
             advice = "Look for extreme rows or features."
-        self._record_convergence(converged and estimate.converged and culprits is None, advice)
+        self._record_convergence(converged and culprits is None, advice)
 
     def _record_beta(self, estimate: Estimate) -> None:
         """The beta distribution of an intercept-only model, with a delta-method error for its mean."""
@@ -127,28 +176,30 @@ class BinomialRegressor(MortalityRegressor):
         check_is_fitted(self)
         table = as_table(X)
         target = read_target(y, exposure, table.n_rows)
-        if not target.has_exposure:
+        if not target.noise.has_exposure:
             raise ValueError("This needs the number of lives. Give y two columns, deaths and exposure.")
         check_lives(target)
         return self._mean(table), target
 
     def _features(self, table: Table) -> Floats:
-        positions = table.recall(self._state["columns"], type(self).__name__)
+        table = self._form.middles.apply(table, self._meaning)
+        positions = self._meaning.columns.recall(table, self._form.features, type(self).__name__)
         features = np.empty((table.n_rows, len(positions)), order="F")
         for j, position in enumerate(positions):
             features[:, j] = table.numbers(position)
         return features
 
     def _link(self) -> Link:
-        return LINKS[self._state["link"]]
+        link = LINKS[self._form.link]
+        return odds_of(link) if self._form.on_odds else link
 
     def _mean(self, table: Table) -> Mean:
         return self._link()(self.intercept_ + self._features(table) @ self.coef_)
 
     def _variance_ratio(self, n: Floats, mean: Mean) -> Floats:
         """The variance of the deaths over n x mean x rest."""
-        if self._state["scale"] is not None:
-            return np.full_like(n, self._state["scale"])
+        if self._solution.scale is not None:
+            return np.full_like(n, self._solution.scale)
         return 1 + self.theta_ * (n - 1)
 
     def _pearson(self, deaths: Floats, n: Floats, mean: Mean) -> Floats:
@@ -158,14 +209,14 @@ class BinomialRegressor(MortalityRegressor):
         return self._mean(table).value
 
     def _predict_interval(self, table: Table, level: float, exposure: Floats | None, kind: str) -> Floats:
-        to_raw = self._state["to_raw"]
+        to_raw = self._solution.to_raw
         design = to_raw[0] + self._features(table) @ to_raw[1:]  # raw columns such as the year would lose digits
-        eta = design @ self._state["coef"]
-        variance = np.einsum("ij,ij->i", design @ self._state["covariance"][:-1, :-1], design)
+        eta = design @ self._solution.coef
+        variance = np.einsum("ij,ij->i", design @ self._solution.covariance[:-1, :-1], design)
         tails = np.array([1 - level, 1 + level]) / 2
         if kind == "confidence":
             return self._link()(eta[:, None] + np.sqrt(variance)[:, None] * special.ndtri(tails)).value
-        n = np.full_like(eta, np.median(self._state["data"]["n"])) if exposure is None else exposure
+        n = np.full_like(eta, np.median(self._solution.n)) if exposure is None else exposure
         mean = self._link()(eta)
         estimation = n * mean.slope**2 * variance / (mean.value * mean.rest)
         return self._rate_quantiles(tails, n, mean, self._variance_ratio(n, mean) + estimation)
@@ -174,14 +225,14 @@ class BinomialRegressor(MortalityRegressor):
         return rate_quantiles(tails, n, mean.value, variance_ratio)
 
     def _summarise(self, title: str, facts: dict[str, Any]) -> Summary:
-        estimates = pd.Series([self.intercept_, *self.coef_], index=["intercept", *self._state["names"]])
-        shown = {"link": self._state["link"], "rows": len(self._state["data"]["n"]), **facts}
+        estimates = pd.Series([self.intercept_, *self.coef_], index=["intercept", *self._names])
+        shown = {"link": self._form.link, "rows": len(self._solution.n), **facts}
         shown |= {"Pearson chi-square": self.pearson_chi2_, "degrees of freedom": self.df_residual_}
         shown |= {name: getattr(self, f"{name}_") for name in ("mu", "mu_se", "alpha", "beta") if not len(self.coef_)}
         notes = [] if self.converged_ else ["The fit did not converge."]
-        if self.theta_ == 0 and self._estimates_theta():
+        if self.theta_ == 0 and self._form.estimates_theta:
             notes.append("The data vary no more than the binomial, so theta is on its bound and has no standard error.")
-        if self._state["to_raw"].shape[0] > self._state["to_raw"].shape[1]:
+        if self._solution.to_raw.shape[0] > self._solution.to_raw.shape[1]:
             notes.append("Each full set of one-hot features has coefficients that sum to zero.")
         return Summary(title, shown, wald_table(estimates, np.append(self.intercept_se_, self.coef_se_)), notes)
 

@@ -12,11 +12,11 @@ from skmort._core.messages import check_level, check_whole_number
 from skmort._core.typing import Floats
 from skmort._estimator.base import public
 from skmort._estimator.summary import Summary
-from skmort._input.table import Table, as_table
-from skmort._input.target import Target, read_per_row
+from skmort._input.table import as_table
+from skmort._input.target import read_per_row
 from skmort.binomial._base import BinomialRegressor
 from skmort.binomial._likelihood import BETA_BINOMIAL, NEGATIVE_BINOMIAL, Family
-from skmort.binomial._links import LINKS, Link, Mean, odds_of
+from skmort.binomial._links import LINKS, Mean
 from skmort.binomial._maximum_likelihood import Likelihood
 from skmort.binomial._moments import mean_and_zeros, minimum_chi2, moments
 from skmort.binomial._newton import Counts, Estimate
@@ -59,28 +59,26 @@ class BetaBinomialRegressor(BinomialRegressor):
     converged_ : bool
     """
 
+    _own_dispersion: float  # the family's: 1/(a+b), or the negative binomial's 1/a
+
     def __init__(self, method: str = "ml", link: str = "logit", theta: float | None = None) -> None:
         self.method = method
         self.link = link
         self.theta = theta
 
-    def _fit(self, table: Table, target: Target) -> None:
+    def _settings(self) -> tuple[str, bool]:
         self._check_options(method=["ml", "negative_binomial", *_MOMENT_METHODS])
         if self.theta is not None and not (isinstance(self.theta, numbers.Real) and 0 <= self.theta < 1):
             raise ValueError(f"theta must be None, or at least 0 and below 1; got {self.theta!r}.")
-        super()._fit(table, target)
-
-    def _estimates_theta(self) -> bool:
-        return self.theta is None
+        return self.method, self.theta is None
 
     def _estimate(self, data: Counts, binomial: Floats) -> Estimate:
         if self.method in _MOMENT_METHODS:
             return _MOMENT_METHODS[self.method](data, binomial, self.theta)
-        self._state["odds"] = self.method == "negative_binomial"
         likelihood = Likelihood(self._family(), replace(data, link=self._link()))
         if self.theta is not None:
             return likelihood.fit_fixed(binomial, self.theta / (1 - self.theta) / self._unit(data))
-        if not self._state["odds"]:
+        if not self._form.on_odds:
             return likelihood.fit(binomial, data.n)
         poisson = likelihood.fit_fixed(binomial, 0.0).coef
         return likelihood.fit(poisson, data.n * likelihood.data.mean(poisson).value)
@@ -95,8 +93,8 @@ class BetaBinomialRegressor(BinomialRegressor):
             self.theta_ = _theta(unit * dispersion)
             self.theta_se_ = error * unit / (1 + unit * dispersion) ** 2
         self.theta_ = self.theta_ if self.theta is None else float(self.theta)
-        self._state |= {"dispersion": dispersion, "method": self.method if self.theta is None else "fixed"}
-        if self._state["odds"]:
+        self._own_dispersion = dispersion
+        if self._form.on_odds:
             self.alpha_ = float(np.divide(1, dispersion))
         self.log_likelihood_ = float(self._likelihood().at(estimate.coef, dispersion))
 
@@ -104,11 +102,11 @@ class BetaBinomialRegressor(BinomialRegressor):
         """The profile-likelihood interval for theta, which unlike theta ± 2 errors respects the bound at 0."""
         check_is_fitted(self)
         check_level(level)
-        if self._state["method"] not in ("ml", "negative_binomial") or np.isnan(self.theta_):
+        if self._form.method in _MOMENT_METHODS or not self._form.estimates_theta or np.isnan(self.theta_):
             raise ValueError("A profile interval needs theta estimated from counts with method='ml'.")
-        likelihood, coef = self._likelihood(), self._state["coef"]
+        likelihood, coef = self._likelihood(), self._solution.coef
         with np.errstate(all="ignore"):
-            low, high = likelihood.profile_interval(coef, self._state["dispersion"], level)
+            low, high = likelihood.profile_interval(coef, self._own_dispersion, level)
         unit = self._unit(likelihood.data, coef)
         return _theta(unit * low), _theta(unit * high)
 
@@ -125,7 +123,7 @@ class BetaBinomialRegressor(BinomialRegressor):
         Arguments as in `pearson_residuals`.
         """
         mean, target = self._observe(X, y, exposure)
-        lives_per_prior_life = self._dispersion() * (mean.value if self._state["odds"] else 1.0)
+        lives_per_prior_life = self._dispersion() * (mean.value if self._form.on_odds else 1.0)
         return (mean.value + lives_per_prior_life * target.deaths) / (1 + lives_per_prior_life * target.exposure)
 
     def simulate_deaths(self, X: Any, exposure: Any, n_draws: int = 1, random_state: Any = None) -> Any:
@@ -148,45 +146,42 @@ class BetaBinomialRegressor(BinomialRegressor):
         table, random, dispersion = as_table(X), check_random_state(random_state), self._dispersion()
         mean, n = self._mean(table), read_per_row(exposure, "exposure", table.n_rows)
         shape = (n_draws, table.n_rows)
-        if self._state["odds"]:
+        if self._form.on_odds:
             frailty = random.gamma(1 / dispersion, dispersion, shape) if dispersion else np.ones(shape)
             return random.poisson(n * mean.value * frailty)
         risk = random.beta(mean.value / dispersion, mean.rest / dispersion, shape) if dispersion else mean.value
         return random.binomial(np.round(n).astype(np.int64), risk, shape)
 
     def _summary(self) -> Summary:
-        facts = {"method": self.method, "theta": self.theta_, "theta_se": self.theta_se_}
+        facts = {"method": self._form.method, "theta": self.theta_, "theta_se": self.theta_se_}
         return self._summarise("Beta-binomial regression", facts | {"log-likelihood": self.log_likelihood_})
 
     def _dispersion(self) -> float:
-        if np.isnan(self._state["dispersion"]):
+        if np.isnan(self._own_dispersion):
             raise ValueError("theta is unknown, since the model was fitted without exposures.")
-        return self._state["dispersion"]
+        return self._own_dispersion
 
     def _family(self) -> Family:
-        return NEGATIVE_BINOMIAL if self._state["odds"] else BETA_BINOMIAL
-
-    def _link(self) -> Link:
-        return odds_of(super()._link()) if self._state["odds"] else super()._link()
+        return NEGATIVE_BINOMIAL if self._form.on_odds else BETA_BINOMIAL
 
     def _likelihood(self) -> Likelihood:
-        return Likelihood(self._family(), Counts(**self._state["data"], link=self._link()))
+        return Likelihood(self._family(), self._solution.counts(self._link()))
 
     def _unit(self, data: Counts, coef: Floats | None = None) -> float:
         """1/(a+b) over the family's own dispersion. For the negative binomial's 1/a that is the overall mu."""
-        if not self._state["odds"]:
+        if not self._form.on_odds:
             return 1.0
         if coef is not None and len(coef) == 1:
-            return float(LINKS[self._state["link"]](coef).value[0])
+            return float(LINKS[self._form.link](coef).value[0])
         return float((data.weight @ data.deaths) / (data.weight @ data.n))
 
     def _variance_ratio(self, n: Floats, mean: Mean) -> Floats:
-        if self._state["odds"]:
-            return 1 + self._state["dispersion"] * n * mean.value
+        if self._form.on_odds:
+            return 1 + self._own_dispersion * n * mean.value
         return super()._variance_ratio(n, mean)
 
     def _rate_quantiles(self, tails: Floats, n: Floats, mean: Mean, variance_ratio: Floats) -> Floats:
-        if not self._state["odds"]:
+        if not self._form.on_odds:
             return super()._rate_quantiles(tails, n, mean, variance_ratio)
         from scipy.stats import nbinom
 

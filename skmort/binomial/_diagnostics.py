@@ -42,7 +42,7 @@ def dispersion_test(X: Any, y: Any, sample_weight: Any = None, *, link: str = "l
     free = BetaBinomialRegressor(link=link).fit(X, y, sample_weight)
     ratio = max(2 * (free.log_likelihood_ - null.log_likelihood_), 0.0) if free.theta_ > 0 else 0.0
     with np.errstate(all="ignore"):
-        score = _score_test(Counts(**null._state["data"], link=LINKS[link]), null._state["coef"])
+        score = _score_test(null._solution.counts(LINKS[link]), null._solution.coef)
     return pd.DataFrame(
         [(ratio, special.chdtrc(1, ratio) / 2), score],
         index=pd.Index(["likelihood_ratio", "score"], name="test"),
@@ -85,18 +85,18 @@ def goodness_of_fit(
     """
     fitted, X = _binomial_regressor(model, X)
     mean, target = fitted._observe(X, y, sample_weight)
-    state, used = fitted._state, target.used
-    binomial = LINKS[state["link"]](state["binomial"][0] + fitted._features(as_table(X)) @ state["binomial"][1:])
+    state, used = fitted._solution, target.used
+    binomial = LINKS[fitted._form.link](state.binomial[0] + fitted._features(as_table(X)) @ state.binomial[1:])
     with np.errstate(all="ignore"):
         squares = [
             squared_pearson(target.deaths, target.exposure, binomial),
             fitted._pearson(target.deaths, target.exposure, mean) ** 2,
         ]
     if held_out is None:
-        pairs = ((target.deaths[used], state["data"]["deaths"]), (target.exposure[used], state["data"]["n"]))
+        pairs = ((target.deaths[used], state.deaths), (target.exposure[used], state.n))
         held_out = not all(np.array_equal(np.sort(given), np.sort(seen)) for given, seen in pairs)
-    has_dispersion = fitted._estimates_theta() or state["scale"] is not None
-    spent = np.zeros(2) if held_out else len(state["coef"]) + np.array([0, has_dispersion])
+    has_dispersion = fitted._form.estimates_theta or state.scale is not None
+    spent = np.zeros(2) if held_out else len(state.coef) + np.array([0, has_dispersion])
     chi2 = [target.count_weight[used] @ values[used] for values in squares]
     result = pd.DataFrame({"chi2": chi2, "df": target.count_weight[used].sum() - spent}, index=["binomial", "model"])
     return result.assign(ratio=result["chi2"] / result["df"], p_value=special.chdtrc(result["df"], result["chi2"]))
@@ -122,7 +122,7 @@ def variance_decomposition(y: Any, sample_weight: Any = None, *, model: Any = No
     DataFrame with `total`, `binomial`, `extra` and `extra_share`, one row for each of `y`; NaN without exposure
     """
     target = read_target(y, sample_weight)
-    if not target.has_exposure:
+    if not target.noise.has_exposure:
         raise ValueError("The decomposition needs the number of lives. Give y two columns, deaths and exposure.")
     check_lives(target)
     n, rate = np.where(target.used, target.exposure, np.nan), target.rate

@@ -5,8 +5,6 @@ import numpy as np
 from skmort._core.typing import Floats
 from skmort._estimator.base import public
 from skmort._estimator.summary import Summary
-from skmort._input.table import Table
-from skmort._input.target import Target
 from skmort.binomial._base import BinomialRegressor
 from skmort.binomial._moments import constant_dispersion, williams
 from skmort.binomial._newton import Counts, Estimate
@@ -46,25 +44,20 @@ class QuasiBinomialRegressor(BinomialRegressor):
         self.dispersion = dispersion
         self.link = link
 
-    def _fit(self, table: Table, target: Target) -> None:
+    def _settings(self) -> tuple[str, bool]:
         self._check_options(dispersion=_METHODS)
-        super()._fit(table, target)
-
-    def _estimates_theta(self) -> bool:
-        return self.dispersion == "williams"
+        return self.dispersion, self.dispersion == "williams"
 
     def _estimate(self, data: Counts, binomial: Floats) -> Estimate:
         return _METHODS[self.dispersion](data, binomial)  # type: ignore[operator]
 
     def _record_dispersion(self, data: Counts, estimate: Estimate) -> None:
-        if not self._estimates_theta():
-            self._state["scale"] = estimate.dispersion
-        self.theta_ = estimate.dispersion if self._estimates_theta() else np.nan
+        self.theta_ = estimate.dispersion if self._form.estimates_theta else np.nan
         self.theta_se_ = float(np.sqrt(estimate.covariance[-1, -1]))
-        self.scale_ = 1.0 if self._state["scale"] is None else self._state["scale"]
+        self.scale_ = 1.0 if self._solution.scale is None else self._solution.scale
 
     def _summary(self) -> Summary:
         facts = (
-            {"theta": self.theta_, "theta_se": self.theta_se_} if self._estimates_theta() else {"scale": self.scale_}
+            {"theta": self.theta_, "theta_se": self.theta_se_} if self._form.estimates_theta else {"scale": self.scale_}
         )
-        return self._summarise("Quasi-binomial regression", {"dispersion": self.dispersion, **facts})
+        return self._summarise("Quasi-binomial regression", {"dispersion": self._form.method, **facts})

@@ -3,6 +3,7 @@
 from importlib.resources import files
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
@@ -50,19 +51,25 @@ def load_pakistan(area: str | None = None, *, return_X_y: bool = False) -> Any:
     return _package("pakistan", frame, ["age", "age_width"], "rate", return_X_y)
 
 
-def load_denmark(*, return_X_y: bool = False) -> Any:
+def load_denmark(*, return_X_y: bool = False, age_width: bool = False) -> Any:
     """Deaths and person-years in Denmark by sex, age and year, 1974-2012 (Statistics Denmark).
 
     Parameters
     ----------
     return_X_y : bool, default=False
+    age_width : bool, default=False
+        Add the column `age_width`, which tells the models that the last age is open.
 
     Returns
     -------
     Bunch with `data`, `target`, `frame` and `DESCR`, or (X, y)
         7,800 rows. X: sex, age, year. y: deaths, exposure. Age 99 means 99 and over.
     """
-    return _package("denmark", _read("denmark"), ["sex", "age", "year"], _COUNTS, return_X_y)
+    frame, features = _read("denmark"), ["sex", "age", "year"]
+    if age_width:
+        features.append("age_width")
+        frame.insert(3, "age_width", np.where(frame["age"] == frame["age"].max(), np.inf, 1.0))
+    return _package("denmark", frame, features, _COUNTS, return_X_y)
 
 
 def _read(name: str) -> pd.DataFrame:

@@ -1,18 +1,20 @@
 """What every model of an age x year panel shares: columns, jump-off, intervals and simulated paths."""
 
-from dataclasses import fields, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from skmort._core.messages import check_option, check_whole_number, listing, rows, warn
-from skmort._core.noise import rate_interval, unit_deviance
+from skmort._core.cells import Noise, Rate
+from skmort._core.messages import check_whole_number, listing, rows, warn
+from skmort._core.noise import many_zeros, rate_interval, unit_deviance
 from skmort._core.panel import Panel
-from skmort._core.typing import Bools, Floats, State
+from skmort._core.typing import Bools, Floats, Ints
 from skmort._estimator.base import MortalityRegressor
+from skmort._input.meaning import Meaning
 from skmort._input.panel import (
     Cells,
     build_panel,
@@ -21,9 +23,9 @@ from skmort._input.panel import (
     population_index,
     without_gaps,
 )
-from skmort._input.roles import read_ages
+from skmort._input.roles import Roles
 from skmort._input.table import Table, as_table
-from skmort._input.target import Target, check_units
+from skmort._input.target import Target, check_units, settle_noise
 from skmort.forecasting._index import horizon
 from skmort.forecasting._oldest import (
     YOUNGEST_THIN_AGE,
@@ -44,104 +46,141 @@ from skmort.forecasting._uncertainty import (
     total_variance,
 )
 
+JUMP_OFFS = ("fitted", "observed")
+Fit = TypeVar("Fit")
 
-class PanelRegressor(MortalityRegressor):
-    """A subclass supplies `_estimate`, `_project` and `_record`.
+
+@dataclass(frozen=True)
+class Settings:
+    """What the base class needs of a model's parameters, as they were in `fit`."""
+
+    fewest_years: int = 3
+    jump_off: str = "fitted"  # "shifted" is the "observed" of pickle format 1: the fit's last residual, added on
+
+
+@dataclass(frozen=True)
+class Training:
+    """The training data, from which intervals are measured on request."""
+
+    panel: Panel
+    leaders: Ints
+    follower_levels: Floats
+    exposure_scale: float  # by which relative weights were multiplied
+
+
+class PanelRegressor(MortalityRegressor, Generic[Fit]):
+    """A subclass supplies `_estimate`, `_project` and `_record`, and annotates `_solution` with its record.
 
     The first two are called again on parts of the panel to calibrate intervals. So they change nothing, and they read
-    their parameters from `_settings`, which later calls of `set_params` do not reach.
+    only what `_read_settings` kept, which later calls of `set_params` do not reach.
     """
 
-    def _set_columns(self, age: Any, year: Any, age_width: Any, population: Any) -> None:
-        self.age, self.year, self.age_width, self.population = age, year, age_width, population
+    _settings: Settings
+    _training: Training
+    _solution: Fit
 
-    def _check_settings(self) -> None:
-        """Refuse bad parameters."""
+    def _set_columns(self, age: Any, year: Any, age_width: Any, year_width: Any, population: Any) -> None:
+        self.age, self.year, self.population = age, year, population
+        self.age_width, self.year_width = age_width, year_width
 
-    def _fewest_years(self) -> int:
-        return 3
+    def _read_settings(self) -> Settings:
+        """Refuse bad parameters, and keep what later refits need of them."""
+        return Settings()
 
     def _takes_logs(self, target: Target) -> bool:
         """Whether the fit is least squares on log rates, rather than a count likelihood."""
-        return not target.has_exposure
+        return not target.noise.has_exposure
 
     def _check_panel(self, panel: Panel) -> None:
         """Refuse a panel that cannot identify the model."""
         require_years(panel, panel.observed.sum(axis=-1), 2, type(self).__name__)
 
-    def _estimate(self, panel: Panel) -> State:
+    def _estimate(self, panel: Panel) -> Fit:
         raise NotImplementedError
 
-    def _project(self, fit: State, panel: Panel, years: Floats) -> Forecast:
+    def _project(self, fit: Fit, panel: Panel, years: Floats) -> Forecast:
         raise NotImplementedError
 
-    def _record(self, fit: State, panel: Panel) -> None:
+    def _record(self, fit: Fit, panel: Panel) -> None:
         """Set the public attributes."""
         raise NotImplementedError
 
     @property
-    def _settings(self) -> State:
-        return self._state["settings"]
-
-    @property
-    def _whole_panel(self) -> Panel:
-        return Panel(**self._state["panel"])
-
-    @property
     def _panel(self) -> Panel:
         """The cells that the model itself is fitted to."""
-        return without_followers(self._whole_panel, self._state["leaders"])
+        return without_followers(self._training.panel, self._training.leaders)
 
     def _fit(self, table: Table, target: Target) -> None:
-        self._state = {"settings": self.get_params()}
-        check_option("jump_off", self._settings.get("jump_off", "fitted"), ("fitted", "observed"))
-        self._check_settings()
-        columns = find_panel_columns(table, self.age, self.year, self.age_width, self.population)
-        check_units(target, read_ages(table, columns["positions"][0]))
-        takes_logs = self._takes_logs(target)
-        if takes_logs and not target.has_counts:  # with counts, the panel puts half a death for none
-            target = target.without_zeros("Give y as deaths and exposure to keep such rows.")
-        # Weights on another scale keep their proportions. They are made so large that no Poisson noise is assumed.
-        scale = 1e6 / np.median(target.deaths[target.deaths > 0]) if target.has_relative_weights else 1.0
-        whole, listed = build_panel(
-            table, columns, replace(target, exposure=target.exposure * scale), YOUNGEST_THIN_AGE
-        )
-        whole = replace(whole, has_exposure=whole.has_counts if takes_logs else whole.has_exposure)
-        leaders = find_leaders(whole, listed)
-        self._state |= {"columns": columns, "leaders": leaders, "exposure_scale": float(scale)}
-        self._state["panel"] = {field.name: getattr(whole, field.name) for field in fields(whole)}
-        panel = without_followers(whole, leaders)
-        for population, n_years in enumerate(panel.observed.any(axis=1).sum(axis=1)):
-            if n_years < self._fewest_years():
-                raise ValueError(
-                    f"Too few years: {type(self).__name__} needs at least {self._fewest_years()} as it is set, and the "
-                    f"{panel.observed[population].sum()} sample(s){panel.describe(population)} span {n_years} (column "
-                    f"{table.label(columns['positions'][1])!r}). Add years, drop those rows, or simplify the model."
-                )
+        self._settings = self._read_settings()
+        columns = find_panel_columns(table, self.age, self.year, self.age_width, self.year_width, self.population)
+        age = columns.roles.ages(table)[0]
+        check_units(target, age)
+        target = settle_noise(target, age)
+        self._training = self._arrange(table, columns.roles, target)
+        whole, leaders, panel = self._training.panel, self._training.leaders, self._panel
+        self._require_years(panel, table.label(columns.roles.axes[1]))
         self._check_panel(panel)
-        fit = self._state["fit"] = self._estimate(panel)
+        if self._takes_logs(target) and (reason := many_zeros(panel.rate[panel.observed])):
+            warn(
+                f"{reason}: this {type(self).__name__} will predict more deaths than occur. Group the ages, or use a "
+                "model of counts, such as AutoMortalityRegressor."
+            )
+
+        self._solution = self._estimate(panel)
         fitted = self._fitted(panel)
-        self._state["follower_levels"] = np.zeros(leaders.shape)
         if is_follower(leaders).any():
             fitted = follow(fitted, panel.mid_ages, leaders)
-            self._state["follower_levels"] = own_levels(whole, fitted, leaders)
-        self.ages_ = by_age(panel, np.where(np.isnan(fitted[..., -1]), np.nan, panel.widths), "age_width")
-        self._record(fit, panel)
+            self._training = replace(self._training, follower_levels=own_levels(whole, fitted, leaders))
+        has_rate = ~np.isnan(fitted[..., -1])
+        ages = [panel.groups.take(own) for own in has_rate]
+        self._meaning = Meaning(Rate.CENTRAL, target.noise, columns, ages, panel.populations, panel.periods)
+        self.ages_ = by_age(panel, np.where(has_rate, panel.groups.width, np.nan), "age_width")
+        self._record(self._solution, panel)
 
-    def _forecast(self, fit: State, panel: Panel, years: Floats) -> Forecast:
-        log_rate, period, estimation = self._project(fit, panel, years)
-        if self._settings.get("jump_off") == "observed":
-            residual = panel.at_last_seen(panel.log_rate - self._project(fit, panel, panel.years).log_rate)
-            later = (years > panel.years[panel.last_seen][..., None]) & panel.observed.any(axis=-1, keepdims=True)
-            log_rate = log_rate + np.where(later, residual[..., None], 0)
-        leaders = self._state["leaders"]
+    def _arrange(self, table: Table, roles: Roles, target: Target) -> Training:
+        takes_logs = self._takes_logs(target) and not target.has_counts  # with counts, none is half a death
+        if takes_logs:
+            target = target.without_zeros("Give y as deaths and exposure to keep such rows.")
+        # Weights on another scale keep their proportions. They are made so large that no Poisson noise is assumed.
+        scale = 1e6 / np.median(target.deaths[target.deaths > 0]) if target.noise is Noise.RELATIVE else 1.0
+        panel, listed = build_panel(table, roles, replace(target, exposure=target.exposure * scale), YOUNGEST_THIN_AGE)
+        if takes_logs:
+            panel = replace(panel, noise=Noise.UNKNOWN)
+        leaders = find_leaders(panel, listed)
+        return Training(panel, leaders, np.zeros(leaders.shape), float(scale))
+
+    def _require_years(self, panel: Panel, column: str) -> None:
+        fewest = self._settings.fewest_years
+        for population, n_years in enumerate(panel.observed.any(axis=1).sum(axis=1)):
+            if n_years < fewest:
+                raise ValueError(
+                    f"Too few years: {type(self).__name__} needs at least {fewest} as it is set, and the "
+                    f"{panel.observed[population].sum()} sample(s){panel.describe(population)} span {n_years} (column "
+                    f"{column!r}). Add years, drop those rows, or simplify the model."
+                )
+
+    def _forecast(self, fit: Fit, panel: Panel, years: Floats) -> Forecast:
+        forecast = self._project(fit, panel, years)
+        if self._settings.jump_off in ("observed", "shifted"):
+            forecast = forecast._replace(log_rate=self._from_observed(fit, panel, forecast, years))
+        leaders = self._training.leaders
         if not is_follower(leaders).any():
-            return Forecast(log_rate, period, estimation)
+            return forecast
         return Forecast(
-            follow(log_rate, panel.mid_ages, leaders) + self._state["follower_levels"][..., None],
-            from_leaders(period, leaders),
-            from_leaders(np.broadcast_to(estimation, log_rate.shape), leaders),
+            follow(forecast.log_rate, panel.mid_ages, leaders) + self._training.follower_levels[..., None],
+            from_leaders(forecast.period, leaders),
+            from_leaders(np.broadcast_to(forecast.estimation, forecast.log_rate.shape), leaders),
         )
+
+    def _from_observed(self, fit: Fit, panel: Panel, forecast: Forecast, years: Floats) -> Floats:
+        """After each age's last year: its last observed log rate, plus the change that the model expects since."""
+
+        def course(own: Forecast) -> Floats:
+            return own.log_rate if own.onward is None or self._settings.jump_off == "shifted" else own.onward
+
+        residual = panel.at_last_seen(panel.log_rate - course(self._project(fit, panel, panel.years)))
+        later = (years > panel.years[panel.last_seen][..., None]) & panel.observed.any(axis=-1, keepdims=True)
+        return np.where(later, course(forecast) + residual[..., None], forecast.log_rate)
 
     def _refit(self, panel: Panel, years: Floats) -> Forecast:
         return self._forecast(self._estimate(panel), panel, years)
@@ -149,8 +188,8 @@ class PanelRegressor(MortalityRegressor):
     def _look_up(self, table: Table) -> tuple[Panel, Cells, Forecast, Floats]:
         """Find the rows in the panel, and forecast their rates."""
         panel = self._panel
-        cells = locate(table, self._state["columns"], panel, type(self).__name__)
-        forecast = self._forecast(self._state["fit"], panel, cells.years)
+        cells = locate(table, self._meaning, panel.groups, type(self).__name__)
+        forecast = self._forecast(self._solution, panel, cells.years)
         log_rate = cells.pick(forecast.log_rate)
         if (unseen := np.isnan(log_rate)).any():
             first = np.flatnonzero(unseen)[0]
@@ -161,7 +200,7 @@ class PanelRegressor(MortalityRegressor):
         if (absurd := np.abs(log_rate) > 700).any():
             raise ValueError(
                 f"The year {listing(np.unique(cells.years[cells.year[absurd]]))} ({rows(absurd)}) is too far from the "
-                f"fitted {panel.years[0]:g} to {panel.years[-1]:g} for the model to give a rate."
+                f"fitted {_span(panel)} for the model to give a rate."
             )
         if (wild := _is_wild(panel, cells, log_rate)).any():
             warn(
@@ -174,10 +213,10 @@ class PanelRegressor(MortalityRegressor):
         return self._look_up(table)[3]
 
     def _fitted(self, panel: Panel) -> Floats:
-        return self._project(self._state["fit"], panel, panel.years).log_rate
+        return self._project(self._solution, panel, panel.years).log_rate
 
     def _miss(self, panel: Panel) -> Miss:
-        miss = measure_miss(panel, self._fitted(panel), self._refit, self._fewest_years())
+        miss = measure_miss(panel, self._fitted(panel), self._refit, self._settings.fewest_years)
         if not miss.calibrated:
             warn("There are too few years to try the model on its own past, so its intervals are only a rough guide.")
         return miss
@@ -190,12 +229,12 @@ class PanelRegressor(MortalityRegressor):
     def _predict_interval(self, table: Table, level: float, exposure: Floats | None, kind: str) -> Floats:
         panel, cells, forecast, rate = self._look_up(table)
         if kind == "confidence":
-            variance = from_leaders(self._mean_variance(panel, forecast, cells.years), self._state["leaders"])
+            variance = from_leaders(self._mean_variance(panel, forecast, cells.years), self._training.leaders)
             return rate_interval(rate, cells.pick(variance), level)
-        if not panel.has_exposure or self._state["exposure_scale"] != 1:
+        if not panel.noise.is_known:
             exposure = None  # the noise of the training rates is already in the miss
         elif exposure is None:
-            exposure = _nearest_exposure(self._whole_panel, cells)
+            exposure = _nearest_exposure(self._training.panel, cells)
         variance = total_variance(panel, forecast, self._miss(panel), cells.years)
         return rate_interval(rate, cells.pick(variance), level, exposure)
 
@@ -233,18 +272,18 @@ class PanelRegressor(MortalityRegressor):
         return paths
 
     def _record_deviance(self, panel: Panel) -> None:
-        whole, fitted = self._whole_panel, np.exp(self._forecast(self._state["fit"], panel, panel.years).log_rate)
+        whole, fitted = self._training.panel, np.exp(self._forecast(self._solution, panel, panel.years).log_rate)
         deviance = whole.count_weight * whole.exposure * unit_deviance(whole.rate, fitted)
-        self.deviance_ = float(deviance[whole.observed].sum()) / self._state["exposure_scale"]
+        self.deviance_ = float(deviance[whole.observed].sum()) / self._training.exposure_scale
 
     def _facts(self) -> dict[str, Any]:
-        panel, leaders = self._whole_panel, self._state["leaders"]
+        panel, leaders = self._training.panel, self._training.leaders
         thin = panel.ages[is_follower(leaders).any(axis=0)]
         return {
             "populations": len(panel.populations),
             "ages": f"{panel.ages[0]:g} to {panel.ages[-1]:g}",
             **({"too thin to fit, so extrapolated": f"some ages from {thin[0]:g}"} if len(thin) else {}),
-            "years": f"{panel.years[0]:g} to {panel.years[-1]:g}",
+            "years": f"{_span(panel)}",
             "rows": int(panel.observed.sum()),
         }
 
@@ -266,6 +305,10 @@ def require_years(panel: Panel, n_years: Any, needed: int, model: str) -> None:
         )
 
 
+def _span(panel: Panel) -> str:
+    return f"{panel.periods.start[0]:g} to {panel.periods.start[-1] + panel.periods.width[-1] - 1:g}"
+
+
 def _is_wild(panel: Panel, cells: Cells, log_rate: Floats) -> Bools:
     """No trend in mortality takes a rate a hundredfold beyond all that was seen, at 20% a year."""
     seen = np.where(panel.observed, panel.log_rate, np.nan)
@@ -275,8 +318,9 @@ def _is_wild(panel: Panel, cells: Cells, log_rate: Floats) -> Bools:
 
 
 def _nearest_exposure(panel: Panel, cells: Cells) -> Floats:
-    """Each row's own exposure in `fit`, or else the latest at its age."""
+    """Each row's own exposure in `fit`, or else the latest at its age, for as many years as the row covers."""
     nearest = np.minimum(np.searchsorted(panel.years, cells.years), len(panel.years) - 1)
-    own, latest = panel.exposure[..., nearest], panel.at_last_seen(panel.exposure)
+    yearly = panel.exposure / panel.periods.width
+    own, latest = yearly[..., nearest], panel.at_last_seen(yearly)
     latest[latest == 0] = 1  # an age that nobody reached
-    return cells.pick(np.where(own > 0, own, latest[..., None]))
+    return cells.pick(np.where(own > 0, own, latest[..., None])) * cells.year_width

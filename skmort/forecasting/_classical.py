@@ -1,5 +1,6 @@
 """Lee-Carter and the age-period-cohort models."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -7,17 +8,18 @@ import pandas as pd
 
 from skmort._core.messages import listing
 from skmort._core.panel import Panel
-from skmort._core.typing import Floats, State
+from skmort._core.typing import Floats
 from skmort._estimator.base import public
 from skmort._estimator.summary import Summary
 from skmort._input.panel import population_index, without_gaps
 from skmort._input.target import Target
-from skmort.forecasting._base import PanelRegressor, by_age, require_years
+from skmort.forecasting._base import JUMP_OFFS, PanelRegressor, Settings, by_age, require_years
 from skmort.forecasting._family import (
     LEE_CARTER,
     PRESETS,
     RENSHAW_HABERMAN,
-    at_all_ages,
+    PopulationFit,
+    fewest_ages,
     fit_population,
     project_family,
 )
@@ -25,54 +27,63 @@ from skmort.forecasting._surface import Specification
 from skmort.forecasting._uncertainty import Forecast
 
 _INDEX_NAMES = ["level", "slope", "bend"]
+_SPECIFICATIONS = {"lee_carter": LEE_CARTER, "renshaw_haberman": RENSHAW_HABERMAN, **PRESETS}
 
 
-class FamilyRegressor(PanelRegressor):
+@dataclass(frozen=True)
+class Member:
+    """Which of the family is fitted, and how."""
+
+    name: str
+    least_squares: bool = False
+
+    @property
+    def specification(self) -> Specification:
+        return _SPECIFICATIONS[self.name]
+
+
+class FamilyRegressor(PanelRegressor[list[PopulationFit]]):
     """A surface of the Lee-Carter family for each population."""
 
-    def _specification(self) -> Specification:
-        raise NotImplementedError
+    _member: Member
+    _solution: list[PopulationFit]
+
+    def _takes_logs(self, target: Target) -> bool:
+        return self._member.least_squares or super()._takes_logs(target)
 
     def _check_panel(self, panel: Panel) -> None:
-        spec = self._specification()
+        spec = self._member.specification
         if spec.responses is None:
             require_years(panel, panel.observed.sum(axis=-1), 2, type(self).__name__)
-        needed = (1 if spec.responses is None else len(spec.responses(panel.ages))) + spec.cohort
         for population, n_ages in enumerate(panel.observed.any(axis=-1).sum(axis=-1)):
-            if n_ages <= needed and (spec.cohort or n_ages < needed):
+            if n_ages < fewest_ages(spec):
                 raise ValueError(
                     f"There are more parameters than rows: the data{panel.describe(population)} have {n_ages} age(s), "
-                    f"and this model needs {needed + spec.cohort}. Add ages, or choose a simpler model."
+                    f"and this model needs {fewest_ages(spec)}. Add ages, or choose a simpler model."
                 )
 
-    def _estimate(self, panel: Panel, forecast_only: bool = False) -> State:
-        spec, populations = self._specification(), range(len(panel.populations))
-        poisson = panel.has_exposure and self._settings.get("method") != "svd"
-        return {"populations": [fit_population(panel, p, spec, poisson, None, forecast_only) for p in populations]}
+    def _estimate(self, panel: Panel, forecast_only: bool = False) -> list[PopulationFit]:
+        spec, poisson = self._member.specification, panel.noise.has_exposure and not self._member.least_squares
+        return [fit_population(panel, p, spec, poisson, None, forecast_only) for p in range(len(panel.populations))]
 
     def _refit(self, panel: Panel, years: Floats) -> Forecast:
         return self._forecast(self._estimate(panel, forecast_only=True), panel, years)
 
-    def _project(self, fit: State, panel: Panel, years: Floats) -> Forecast:
-        return project_family(fit["populations"], panel, years)
+    def _project(self, fit: list[PopulationFit], panel: Panel, years: Floats) -> Forecast:
+        return project_family(fit, panel, years)
 
-    def _record(self, fit: State, panel: Panel) -> None:
-        fits, spec = fit["populations"], self._specification()
+    def _record(self, fit: list[PopulationFit], panel: Panel) -> None:
+        spec = self._member.specification
         if spec.age_effect:
-            self.age_effect_ = age_series(panel, fits, "age_effect", "age_effect")
+            self.age_effect_ = age_effects(panel, fit)
         if spec.responses is None:
-            self.age_response_ = age_series(panel, fits, "responses", "age_response")
-        self.period_index_ = period_indices(panel, fits)
+            self.age_response_ = age_responses(panel, fit)
+        self.period_index_ = period_indices(panel, fit)
         if spec.cohort:
-            cohorts = np.unique(np.concatenate([own["cohorts"] for own in fits]))
-            effects = np.full((len(fits), len(cohorts)), np.nan)
-            for row, own in zip(effects, fits, strict=True):
-                row[np.isin(cohorts, own["cohorts"])] = own["cohort_effect"]
-            index = population_index(panel, cohorts, "cohort")
-            self.cohort_effect_ = without_gaps(pd.Series(effects.ravel(), index, name="cohort_effect"))
-        self.n_params_ = sum(own["n_params"] for own in fits)
+            self.cohort_effect_ = _cohort_effects(panel, fit)
+        self.n_params_ = sum(own.n_params for own in fit)
         self._record_deviance(panel)
-        failed = [panel.describe(i) for i, own in enumerate(fits) if not own["converged"]]
+        failed = [panel.describe(i) for i, own in enumerate(fit) if not own.best.converged]
         self._record_convergence(
             not failed,
             f"The likelihood{listing(failed)} kept rising as parameters grew, so it seems to have no maximum. "
@@ -84,15 +95,33 @@ class FamilyRegressor(PanelRegressor):
         return Summary(title, facts, table, [] if self.converged_ else ["The fit did not converge."])
 
 
-def age_series(panel: Panel, fits: list[State], key: str, name: str) -> pd.Series:
-    return by_age(panel, np.array([at_all_ages(own, own[key].ravel()) for own in fits]), name)
+def age_effects(panel: Panel, fits: list[PopulationFit]) -> pd.Series:
+    values = np.array([own.at_all_ages(own.best.surface.age_effect) for own in fits])
+    for row, own in zip(values, fits, strict=True):
+        if own.open_group is not None:
+            group = own.open_group
+            row[group.position] = group.leverages.sum() * row[group.position] + group.level
+    return by_age(panel, values, "age_effect")
 
 
-def period_indices(panel: Panel, fits: list[State]) -> pd.Series | pd.DataFrame:
-    values = np.full((len(fits), len(panel.years), len(fits[0]["indices"])), np.nan)
+def age_responses(panel: Panel, fits: list[PopulationFit]) -> pd.Series:
+    return by_age(panel, np.array([own.at_all_ages(own.best.surface.responses[0]) for own in fits]), "age_response")
+
+
+def _cohort_effects(panel: Panel, fits: list[PopulationFit]) -> pd.Series:
+    born = [own.cohorts.born for own in fits if own.cohorts is not None]
+    cohorts = np.unique(np.concatenate(born))
+    effects = np.full((len(fits), len(cohorts)), np.nan)
+    for row, own, own_born in zip(effects, fits, born, strict=True):
+        row[np.isin(cohorts, own_born)] = own.best.surface.cohort_effect
+    return without_gaps(pd.Series(effects.ravel(), population_index(panel, cohorts, "cohort"), name="cohort_effect"))
+
+
+def period_indices(panel: Panel, fits: list[PopulationFit]) -> pd.Series | pd.DataFrame:
+    values = np.full((len(fits), len(panel.years), len(fits[0].best.surface.indices)), np.nan)
     for block, own in zip(values, fits, strict=True):
-        block[own["years"]] = own["indices"].T
-    index = population_index(panel, panel.years, "year")
+        block[own.years] = own.best.surface.indices.T
+    index = population_index(panel, panel.periods.start, "year")
     if values.shape[2] == 1:
         return without_gaps(pd.Series(values.ravel(), index, name="period_index"))
     return without_gaps(pd.DataFrame(values.reshape(len(index), -1), index, _INDEX_NAMES[: values.shape[2]]))
@@ -112,8 +141,8 @@ class LeeCarterRegressor(FamilyRegressor):
         k and g take on ever larger opposite trends. Forecasts keep Lee-Carter's b and restrain g.
     jump_off : {"fitted", "observed"}, default="fitted"
         Forecast on from the fitted or from the last observed rates.
-    age, year, age_width : str or int
-        Columns of `X`. The width is optional.
+    age, year, age_width, year_width : str or int
+        Columns of `X`. The widths are optional.
     population : "auto", list of columns or None, default="auto"
         "auto" means the non-numeric columns.
 
@@ -137,27 +166,21 @@ class LeeCarterRegressor(FamilyRegressor):
         age: str | int = "age",
         year: str | int = "year",
         age_width: str | int | None = "age_width",
+        year_width: str | int | None = "year_width",
         population: Any = "auto",
     ) -> None:
         self.method = method
         self.cohort = cohort
         self.jump_off = jump_off
-        self._set_columns(age, year, age_width, population)
+        self._set_columns(age, year, age_width, year_width, population)
 
-    def _check_settings(self) -> None:
-        self._check_options(method=("poisson", "svd"), cohort=(True, False))
-
-    def _takes_logs(self, target: Target) -> bool:
-        return self.method == "svd" or super()._takes_logs(target)
-
-    def _fewest_years(self) -> int:
-        return 5 if self._settings["cohort"] else 3
-
-    def _specification(self) -> Specification:
-        return RENSHAW_HABERMAN if self._settings["cohort"] else LEE_CARTER
+    def _read_settings(self) -> Settings:
+        self._check_options(method=("poisson", "svd"), cohort=(True, False), jump_off=JUMP_OFFS)
+        self._member = Member("renshaw_haberman" if self.cohort else "lee_carter", self.method == "svd")
+        return Settings(5 if self.cohort else 3, self.jump_off)
 
     def _summary(self) -> Summary:
-        title = "Renshaw-Haberman" if self._settings["cohort"] else "Lee-Carter"
+        title = "Renshaw-Haberman" if self._member.specification.cohort else "Lee-Carter"
         return self._summarise(title, pd.concat([self.age_effect_, self.age_response_], axis=1))
 
 
@@ -176,8 +199,8 @@ class AgePeriodCohortRegressor(FamilyRegressor):
         a_x suit ages from about 55 only.
     jump_off : {"fitted", "observed"}, default="fitted"
         Forecast on from the fitted or from the last observed rates.
-    age, year, age_width : str or int
-        Columns of `X`. The width is optional.
+    age, year, age_width, year_width : str or int
+        Columns of `X`. The widths are optional.
     population : "auto", list of columns or None, default="auto"
         "auto" means the non-numeric columns.
 
@@ -201,17 +224,17 @@ class AgePeriodCohortRegressor(FamilyRegressor):
         age: str | int = "age",
         year: str | int = "year",
         age_width: str | int | None = "age_width",
+        year_width: str | int | None = "year_width",
         population: Any = "auto",
     ) -> None:
         self.model = model
         self.jump_off = jump_off
-        self._set_columns(age, year, age_width, population)
+        self._set_columns(age, year, age_width, year_width, population)
 
-    def _check_settings(self) -> None:
-        self._check_options(model=PRESETS)
-
-    def _specification(self) -> Specification:
-        return PRESETS[self._settings["model"]]
+    def _read_settings(self) -> Settings:
+        self._check_options(model=PRESETS, jump_off=JUMP_OFFS)
+        self._member = Member(self.model)
+        return Settings(3, self.jump_off)
 
     def _summary(self) -> Summary:
-        return self._summarise(f"Age-period-cohort model {self._settings['model']!r}", pd.DataFrame(self.period_index_))
+        return self._summarise(f"Age-period-cohort model {self._member.name!r}", pd.DataFrame(self.period_index_))

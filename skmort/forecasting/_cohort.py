@@ -7,6 +7,7 @@ no place for a different noise in each cohort, nor for cohorts at uneven distanc
 
 import numpy as np
 
+from skmort._core.cells import AgeGroups
 from skmort._core.typing import Bools, Floats
 
 _FEWEST_CELLS = 4  # a cohort seen less often soaks up whatever the model gets wrong in the panel's corner
@@ -15,6 +16,17 @@ _FEWEST_CELLS = 4  # a cohort seen less often soaks up whatever the model gets w
 def birth_years(ages: Floats, years: Floats) -> Floats:
     """By (age, year), rounded so that one cohort has one value."""
     return np.round(years - ages[:, None], 6)
+
+
+def cohort_ages(groups: AgeGroups, step: float) -> Floats:
+    """For closed groups, the age that dates their birth: the middle one.
+
+    Groups as wide as the years' `step` pass their members on along diagonals, so odd ones are put on the same grid.
+    """
+    middle = groups.start + np.floor((groups.width - 1) / 2)
+    if step > 1 and np.median(groups.width) >= step:
+        return middle[-1] + np.round((middle - middle[-1]) / step) * step
+    return middle
 
 
 def well_seen(n_cells: Floats) -> Bools:

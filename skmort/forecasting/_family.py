@@ -1,11 +1,15 @@
 """The Lee-Carter family as presets of one specification, fitted to each population and projected."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
+from skmort._core.cells import AgeGroups, members_of_open_group
 from skmort._core.panel import Panel
-from skmort._core.typing import Floats, Ints, State
-from skmort.forecasting._cohort import birth_years, smooth_cohorts
-from skmort.forecasting._index import drift, walk
+from skmort._core.typing import Bools, Floats, Ints
+from skmort.forecasting._cohort import birth_years, cohort_ages, smooth_cohorts
+from skmort.forecasting._index import drift, horizon, walk
+from skmort.forecasting._open_group import OpenGroup, fit_departure
 from skmort.forecasting._surface import (
     Grid,
     Specification,
@@ -48,6 +52,60 @@ PRESETS = {
 }
 
 
+@dataclass(frozen=True)
+class Estimate:
+    """A surface under the identifying constraints."""
+
+    surface: Surface
+    n_params: int
+    converged: bool
+    cohort_cells: Floats | None = None
+    cohort_noise: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Cohorts:
+    """A cell's cohort is born in its entry of `years` less its entry of `ages`."""
+
+    born: Floats
+    ages: Floats
+    years: Floats
+
+
+@dataclass(frozen=True)
+class PopulationFit:
+    """One population's fit, on those of the panel's `ages` and `years` that are marked.
+
+    A cohort effect and the other terms can take on huge opposite shapes, which cancel in the fitted years and nowhere
+    else. So forecasts come from a companion fit, in which a mild penalty leaves to the other terms whatever they can
+    carry almost as well, and the age responses are held fixed.
+    """
+
+    ages: Bools
+    years: Bools
+    best: Estimate
+    companion: Estimate | None = None
+    cohorts: Cohorts | None = None
+    open_group: OpenGroup | None = None
+
+    @property
+    def n_params(self) -> int:
+        return self.best.n_params + 2 * (self.open_group is not None)
+
+    def at_all_ages(self, values: Floats) -> Floats:
+        """Spread values over the panel's ages, NaN where there were no data. An open group gets its neighbour's."""
+        result = np.full((len(self.ages), *values.shape[1:]), np.nan)
+        result[self.ages] = values
+        if self.open_group is not None:
+            result[self.open_group.position] = values[-1]
+        return result
+
+
+def fewest_ages(spec: Specification) -> int:
+    n_indices = 1 if spec.responses is None else len(spec.responses(np.arange(3.0)))
+    return n_indices + 2 * spec.cohort
+
+
 def fit_population(
     panel: Panel,
     population: int,
@@ -55,64 +113,99 @@ def fit_population(
     poisson: bool,
     offset: Floats | None = None,
     forecast_only: bool = False,
-) -> State:
+) -> PopulationFit:
     """Fit the ages and years at which a population has data. An `offset` (age, year) is a known part of log m.
 
-    A cohort effect and the other terms can take on huge opposite shapes, which cancel in the fitted years and nowhere
-    else. So forecasts come from a companion fit, in which a mild penalty leaves to the other terms whatever they can
-    carry almost as well, and the age responses are held fixed. `forecast_only` returns that companion alone.
+    `forecast_only` skips the maximum-likelihood fit of a cohort model, and gives its companion in that place.
     """
-    observed = panel.observed[population]
-    ages, years = observed.any(axis=1), observed.any(axis=0)
+    ages, whole = panel.observed[population].any(axis=1), grid_of(panel, population, poisson)
+    last = np.flatnonzero(ages)[-1:]
+    minds_open_group = spec.cohort or not spec.age_effect  # to Lee-Carter it is an age like any other
+    sets_aside = minds_open_group and panel.groups.spans_generations[last].any() and ages.sum() > fewest_ages(spec)
+    ages[last] = not sets_aside
+    years = panel.observed[population][ages].any(axis=0)
     if years.sum() < 2:
         raise ValueError(f"Too few years{panel.describe(population)}.")
     block = np.ix_(ages, years)
-    whole, seen, shift = grid_of(panel, population, poisson), observed[block], 0.0 if offset is None else offset[block]
     grid = Grid(whole.response[block], whole.weight[block], poisson)
     if poisson and not grid.response.any():
         raise ValueError(
             f"The rows{panel.describe(population)} have no deaths at all. Drop them, or merge populations."
         )
 
-    born = birth_years(panel.ages[ages], panel.years[years])
-    cohorts = np.unique(born[seen]) if spec.cohort else np.zeros(0)
-    cohort = np.zeros(born.shape, dtype=np.intp)
-    if spec.cohort:
-        cohort = np.where(np.isin(born, cohorts), np.searchsorted(cohorts, born), -1)
+    cohorts = _find_cohorts(panel, ages, years, grid.weight > 0) if spec.cohort else None
+    shift = 0.0 if offset is None else offset[block]
+    estimates = _fit_grid(grid, spec, panel.mid_ages[ages], _widths(panel)[ages], cohorts, shift, forecast_only)
+    fit = PopulationFit(ages, years, *estimates, cohorts)
+    if not sets_aside:
+        return fit
+    group = OpenGroup(last[0], *members_of_open_group(panel.ages[last[0]])[::2])
+    borrowed = _project_open_group(fit, group, panel, panel.years)
+    level, trend, centre = fit_departure(
+        Grid(whole.response[last[0]], whole.weight[last[0]], poisson), panel.years, borrowed
+    )
+    return replace(fit, open_group=replace(group, level=level, trend=trend, centre=centre))
+
+
+def _widths(panel: Panel) -> Floats:
+    """The groups' widths; for an open one, that of a closed group with the same middle."""
+    return 2 * (panel.mid_ages - panel.ages) + 1
+
+
+def _find_cohorts(panel: Panel, ages: Bools, years: Bools, seen: Bools) -> Cohorts:
+    closed = AgeGroups(panel.ages[ages], _widths(panel)[ages])
+    dating_ages, dating_years = cohort_ages(closed, panel.periods.step), panel.periods.on_grid[years]
+    return Cohorts(np.unique(birth_years(dating_ages, dating_years)[seen]), dating_ages, dating_years)
+
+
+def _fit_grid(
+    grid: Grid,
+    spec: Specification,
+    ages: Floats,
+    widths: Floats,
+    cohorts: Cohorts | None,
+    shift: Floats | float,
+    forecast_only: bool,
+) -> tuple[Estimate, Estimate | None]:
+    """The maximum-likelihood estimate, and for a cohort model its companion."""
+    seen, cohort, n_cohorts = grid.weight > 0, np.zeros(grid.weight.shape, dtype=np.intp), 0
+    if cohorts is not None:
+        born, n_cohorts = birth_years(cohorts.ages, cohorts.years), len(cohorts.born)
+        cohort = np.where(np.isin(born, cohorts.born), np.searchsorted(cohorts.born, born), -1)
         grid = pad_empty(grid, cohort + 1, 1)
-    responses = None if spec.responses is None else np.array(spec.responses(panel.mid_ages[ages]))
+    responses = None if spec.responses is None else np.array(spec.responses(ages))
     if spec.age_effect:
         grid = pad_empty(grid, np.arange(seen.shape[0])[:, None], 3 if responses is None else 1)
     grid = pad_empty(grid, np.arange(seen.shape[1]), 3)
 
-    def describe(surface: Surface, converged: bool) -> State:
+    def identified(surface: Surface, converged: bool) -> Estimate:
         surface, n_params = identify(surface, spec, seen, cohort)
-        fit = {"ages": ages, "years": years, **surface._asdict(), "n_params": n_params, "converged": converged}
-        return fit | {"cohorts": cohorts, **_cohort_precision(grid, surface, cohort, n_params)} if spec.cohort else fit
+        precision = _cohort_precision(grid, surface, cohort, widths, n_params) if spec.cohort else ()
+        return Estimate(surface, n_params, converged, *precision)
 
     if responses is not None:
-        start, bounded = _linear_start(grid, spec, responses, len(cohorts)), True
-        if not spec.cohort:
-            return describe(*fit_surface(grid, spec, start, cohort)[::2])
+        start, bounded = _linear_start(grid, spec, responses, n_cohorts), True
+        if cohorts is None:
+            return identified(*fit_surface(grid, spec, start, cohort)[::2]), None
     else:
         start, _, bounded = fit_surface(grid, LEE_CARTER, lee_carter_start(grid, shift), cohort, shift)
-        if not bounded and poisson:
+        if not bounded and grid.poisson:
             # Among many zeros, b and k can run off to fit a few of them exactly. Without zeros the maximum is finite.
             grid = fill_zeros(grid)
             start = fit_surface(grid, LEE_CARTER, lee_carter_start(grid, shift), cohort, shift)[0]
-        if not spec.cohort:
-            return describe(start, bounded)
+        if cohorts is None:
+            return identified(start, bounded), None
 
-    start, linear = start._replace(cohort_effect=np.zeros(len(cohorts))), spec._replace(responses=known_responses)
+    start, linear = start._replace(cohort_effect=np.zeros(n_cohorts)), spec._replace(responses=known_responses)
     restrained, _, converged = fit_surface(grid, linear, start, cohort, restraint=_RESTRAINT)
-    companion = describe(restrained, converged)
+    companion = identified(restrained, converged)
     if forecast_only:
-        return companion
+        return companion, None
     starts = [restrained]
     if responses is None:
-        starts.append(_reverse_trend(grid, restrained, cohort, cohorts, panel.years[years]))
+        starts.append(_reverse_trend(grid, restrained, cohort, cohorts.born, cohorts.years))
     surface, _, converged = min((fit_surface(grid, spec, start, cohort) for start in starts), key=lambda fit: fit[1])
-    return describe(surface, converged and bounded) | {"companion": companion}
+    return identified(surface, converged and bounded), companion
 
 
 def _linear_start(grid: Grid, spec: Specification, responses: Floats, n_cohorts: int) -> Surface:
@@ -135,39 +228,56 @@ def _reverse_trend(grid: Grid, fit: Surface, cohort: Ints, cohorts: Floats, year
     return Surface(first_guess(grid, flat.T @ indices + effect[cohort])[0], flat, indices, effect)
 
 
-def _cohort_precision(grid: Grid, surface: Surface, cohort: Ints, n_params: int) -> State:
+def _cohort_precision(
+    grid: Grid, surface: Surface, cohort: Ints, widths: Floats, n_params: int
+) -> tuple[Floats, Floats]:
+    """The years of age for which each cohort was seen, and the variance of its effect's estimate."""
     seen = grid.weight > 0
     eta, weight, label = (surface.period + surface.cohort_effect[cohort])[seen], grid.weight[seen], cohort[seen]
     residual = grid.response[seen] / np.exp(eta) - 1 if grid.poisson else grid.response[seen] - eta
     information = weight * np.exp(eta) if grid.poisson else weight
     dispersion = information @ residual**2 / max(len(eta) - n_params, 1)
-    return {"cohort_cells": np.bincount(label), "cohort_noise": dispersion / np.bincount(label, information) + 1e-18}
+    return np.bincount(label, widths[np.nonzero(seen)[0]]).astype(float), dispersion / np.bincount(
+        label, information
+    ) + 1e-18
 
 
-def project_population(fit: State, panel: Panel, years: Floats) -> tuple[Floats, Floats]:
-    """Log rates (age, year), and the period surface over the panel's years; NaN at ages without data."""
-    forecaster = fit.get("companion", fit)
-    own_years, period = panel.years[fit["years"]], _period(forecaster)
-    log_rate = walk(own_years, period, years)
-    if "cohorts" in fit:
-        born = birth_years(panel.ages[fit["ages"]], years)
-        effect, n_cells, noise = (forecaster[key] for key in ("cohort_effect", "cohort_cells", "cohort_noise"))
-        log_rate = log_rate + smooth_cohorts(fit["cohorts"], effect, n_cells, noise, born)
-        fitted = walk(own_years, _period(fit), years) + np.interp(born, fit["cohorts"], fit["cohort_effect"])
-        log_rate = np.where(np.isin(born, fit["cohorts"]) & np.isin(years, own_years), fitted, log_rate)
-    return at_all_ages(fit, log_rate), at_all_ages(fit, walk(own_years, period, panel.years))
+def _born(fit: PopulationFit, panel: Panel, ages: Floats, years: Floats) -> Floats:
+    assert fit.cohorts is not None
+    own = panel.years[fit.years]
+    return birth_years(ages, np.interp(years, own, fit.cohorts.years) + horizon(own, years))
 
 
-def _period(fit: State) -> Floats:
-    return Surface(*(fit[name] for name in Surface._fields)).period
+def _expected_effects(fit: PopulationFit, born: Floats) -> Floats:
+    estimate = fit.companion or fit.best
+    assert fit.cohorts is not None and estimate.cohort_cells is not None and estimate.cohort_noise is not None
+    effect = estimate.surface.cohort_effect
+    return smooth_cohorts(fit.cohorts.born, effect, estimate.cohort_cells, estimate.cohort_noise, born)
 
 
-def at_all_ages(fit: State, values: Floats) -> Floats:
-    result = np.full((len(fit["ages"]), *values.shape[1:]), np.nan)
-    result[fit["ages"]] = values
-    return result
+def _project_open_group(fit: PopulationFit, group: OpenGroup, panel: Panel, years: Floats) -> Floats:
+    period = walk(panel.years[fit.years], (fit.companion or fit.best).surface.period[-1], years)
+    log_rate = group.leverages.sum() * period
+    if fit.cohorts is not None:
+        log_rate = log_rate + group.leverages @ _expected_effects(fit, _born(fit, panel, group.ages, years))
+    return log_rate + group.departure(years)
 
 
-def project_family(fits: list[State], panel: Panel, years: Floats) -> Forecast:
-    log_rates, periods = zip(*(project_population(fit, panel, years) for fit in fits), strict=True)
-    return Forecast(np.array(log_rates), np.array(periods))
+def project_population(fit: PopulationFit, panel: Panel, years: Floats) -> tuple[Floats, Floats, Floats]:
+    """One population's `log_rate`, `period` and `onward` of a `Forecast`."""
+    own_years, period = panel.years[fit.years], (fit.companion or fit.best).surface.period
+    log_rate = onward = walk(own_years, period, years)
+    if fit.cohorts is not None:
+        born, best = _born(fit, panel, fit.cohorts.ages, years), fit.best.surface
+        onward = onward + _expected_effects(fit, born)
+        fitted = walk(own_years, best.period, years) + np.interp(born, fit.cohorts.born, best.cohort_effect)
+        log_rate = np.where(np.isin(born, fit.cohorts.born) & np.isin(years, own_years), fitted, onward)
+    log_rate, onward = fit.at_all_ages(log_rate), fit.at_all_ages(onward)
+    if (group := fit.open_group) is not None:
+        log_rate[group.position] = onward[group.position] = _project_open_group(fit, group, panel, years)
+    return log_rate, fit.at_all_ages(walk(own_years, period, panel.years)), onward
+
+
+def project_family(fits: list[PopulationFit], panel: Panel, years: Floats) -> Forecast:
+    log_rate, period, onward = map(np.array, zip(*(project_population(fit, panel, years) for fit in fits), strict=True))
+    return Forecast(log_rate, period, onward=onward)

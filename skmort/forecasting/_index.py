@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from skmort._core.noise import quotient
 from skmort._core.typing import Floats
 
 
 def drift(years: Floats, index: Floats) -> Floats:
     """The change per year, along the last axis."""
-    return (index[..., -1] - index[..., 0]) / max(years[-1] - years[0], 1e-300)
+    return quotient(index[..., -1] - index[..., 0], np.ptp(years))
 
 
 def horizon(years: Floats, at: Floats) -> Floats:
@@ -40,11 +41,7 @@ def walk_covariance(years: Floats, at: Floats, drift_years: float) -> Floats:
     stretch = np.searchsorted(years, at)
     since = at - years[np.maximum(stretch - 1, 0)]
     until = years[np.minimum(stretch, len(years) - 1)] - at
-    bridge = (
-        np.minimum.outer(since, since)
-        * np.minimum.outer(until, until)
-        / np.where(ahead == 0, since + until, 1).clip(1e-300)
-    )
+    bridge = quotient(np.minimum.outer(since, since) * np.minimum.outer(until, until), since + until)
     free = np.minimum.outer(np.abs(ahead), np.abs(ahead))
     same_stretch = stretch[:, None] == stretch
     return (
@@ -54,6 +51,6 @@ def walk_covariance(years: Floats, at: Floats, drift_years: float) -> Floats:
 
 def revert(years: Floats, index: Floats, at: Floats) -> Floats:
     """The expected index in any years if it is an AR(1) about 0, for an index that must not wander off."""
-    correlation = index[1:] @ index[:-1] / max(float(index @ index), 1e-300)  # Yule-Walker, so always below 1
+    correlation = quotient(index[1:] @ index[:-1], index @ index)  # Yule-Walker, so always below 1
     persistence = max(float(correlation), 0.0) ** (1 / np.median(np.diff(years)))
     return interpolate(years, index, at) * persistence ** np.abs(horizon(years, at))

@@ -1,34 +1,42 @@
 """Li and Lee's coherent forecast of several populations."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skmort._core.panel import Panel
-from skmort._core.typing import Floats, State
+from skmort._core.typing import Floats
 from skmort._estimator.base import public
 from skmort._estimator.summary import Summary
 from skmort._input.panel import whole_if_possible
-from skmort.forecasting._base import PanelRegressor
-from skmort.forecasting._classical import age_series, period_indices
-from skmort.forecasting._family import LEE_CARTER, at_all_ages, fit_population
+from skmort.forecasting._base import JUMP_OFFS, PanelRegressor, Settings
+from skmort.forecasting._classical import age_effects, age_responses, period_indices
+from skmort.forecasting._family import LEE_CARTER, PopulationFit, fit_population
 from skmort.forecasting._index import revert, walk
 from skmort.forecasting._surface import grid_of
 from skmort.forecasting._uncertainty import Forecast
 
 
-def _fit_common_factor(panel: Panel) -> State:
+@dataclass(frozen=True)
+class LiLeeFit:
+    common: PopulationFit
+    common_surface: Floats  # B K by (age, year)
+    settled: bool  # whether the age effects and the common factor came to agree
+    populations: list[PopulationFit]
+
+
+def _fit_common_factor(panel: Panel) -> tuple[PopulationFit, Floats, bool]:
     """Lee-Carter with an age effect for each population and one b and k for all.
 
     Given those age effects the populations add up to one table, and given b and k the effects have a closed form.
     Plain totals would mistake a change in the mix of populations for a change in mortality.
     """
-    poisson = panel.has_exposure
+    poisson = panel.noise.has_exposure
     grids = [grid_of(panel, population, poisson) for population in range(len(panel.populations))]
     response, weight = (np.array([grid[i] for grid in grids]) for i in (0, 1))
-    common, fit = np.zeros(response.shape[1:]), {}
+    common = np.zeros(response.shape[1:])
     for _ in range(50):
         if poisson:
             level = np.nan_to_num((weight * response).sum(axis=-1) / (weight * np.exp(common)).sum(axis=-1))
@@ -49,14 +57,14 @@ def _fit_common_factor(panel: Panel) -> State:
         )
         fit = fit_population(pooled, 0, LEE_CARTER, poisson)
         previous, common = common, np.zeros_like(common)
-        common[np.ix_(fit["ages"], fit["years"])] = fit["responses"].T @ fit["indices"]
+        common[np.ix_(fit.ages, fit.years)] = fit.best.surface.responses.T @ fit.best.surface.indices
         if np.abs(common - previous).max() < 1e-6:
-            return fit | {"surface": common}
-    return fit | {"surface": common, "converged": False}
+            return fit, common, True
+    return fit, common, False
 
 
 @public
-class LiLeeRegressor(PanelRegressor):
+class LiLeeRegressor(PanelRegressor[LiLeeFit]):
     """Li and Lee's model: log m = a_px + B_x K_t + b_px k_pt.
 
     The common index K goes on as a random walk with drift. Each population's own index k returns to 0 as an AR(1), so
@@ -67,8 +75,8 @@ class LiLeeRegressor(PanelRegressor):
     ----------
     jump_off : {"fitted", "observed"}, default="fitted"
         Forecast on from the fitted or from the last observed rates.
-    age, year, age_width : str or int
-        Columns of `X`. The width is optional.
+    age, year, age_width, year_width : str or int
+        Columns of `X`. The widths are optional.
     population : "auto", list of columns or None, default="auto"
         "auto" means the non-numeric columns.
 
@@ -84,6 +92,8 @@ class LiLeeRegressor(PanelRegressor):
     converged_ : bool
     """
 
+    _solution: LiLeeFit
+
     def __init__(
         self,
         jump_off: str = "fitted",
@@ -91,45 +101,42 @@ class LiLeeRegressor(PanelRegressor):
         age: str | int = "age",
         year: str | int = "year",
         age_width: str | int | None = "age_width",
+        year_width: str | int | None = "year_width",
         population: Any = "auto",
     ) -> None:
         self.jump_off = jump_off
-        self._set_columns(age, year, age_width, population)
+        self._set_columns(age, year, age_width, year_width, population)
 
-    def _fewest_years(self) -> int:
-        return 4
+    def _read_settings(self) -> Settings:
+        self._check_options(jump_off=JUMP_OFFS)
+        return Settings(4, self.jump_off)
 
-    def _estimate(self, panel: Panel) -> State:
-        common = _fit_common_factor(panel)
-        own = [
-            fit_population(panel, population, LEE_CARTER, panel.has_exposure, common["surface"])
-            for population in range(len(panel.populations))
-        ]
-        return {"common": common, "populations": own}
+    def _estimate(self, panel: Panel) -> LiLeeFit:
+        common, surface, settled = _fit_common_factor(panel)
+        poisson, populations = panel.noise.has_exposure, range(len(panel.populations))
+        own = [fit_population(panel, population, LEE_CARTER, poisson, surface) for population in populations]
+        return LiLeeFit(common, surface, settled, own)
 
-    def _project(self, fit: State, panel: Panel, years: Floats) -> Forecast:
-        common = fit["common"]
-        shared = walk(panel.years[common["years"]], common["surface"][:, common["years"]], years)
+    def _project(self, fit: LiLeeFit, panel: Panel, years: Floats) -> Forecast:
+        shared = walk(panel.years[fit.common.years], fit.common_surface[:, fit.common.years], years)
         log_rates = []
-        for own in fit["populations"]:
-            index = revert(panel.years[own["years"]], own["indices"][0], years)
-            log_rates.append(shared + at_all_ages(own, own["age_effect"][:, None] + np.outer(own["responses"], index)))
-        return Forecast(np.array(log_rates), np.broadcast_to(common["surface"], panel.rate.shape))
+        for own in fit.populations:
+            surface = own.best.surface
+            index = revert(panel.years[own.years], surface.indices[0], years)
+            log_rates.append(shared + own.at_all_ages(surface.age_effect[:, None] + np.outer(surface.responses, index)))
+        return Forecast(np.array(log_rates), np.broadcast_to(fit.common_surface, panel.rate.shape))
 
-    def _record(self, fit: State, panel: Panel) -> None:
-        common, fits = fit["common"], fit["populations"]
-        ages, years = (
-            pd.Index(whole_if_possible(v), name=n)
-            for v, n in ((panel.ages[common["ages"]], "age"), (panel.years, "year"))
-        )
-        self.common_response_ = pd.Series(common["responses"][0], ages, name="common_response", copy=True)
-        self.common_index_ = pd.Series(common["indices"][0], years, name="common_index", copy=True)
-        self.age_effect_ = age_series(panel, fits, "age_effect", "age_effect")
-        self.age_response_ = age_series(panel, fits, "responses", "age_response")
+    def _record(self, fit: LiLeeFit, panel: Panel) -> None:
+        common, fits = fit.common, fit.populations
+        ages = pd.Index(whole_if_possible(panel.ages[common.ages]), name="age")
+        years = pd.Index(whole_if_possible(panel.periods.start), name="year")
+        self.common_response_ = pd.Series(common.best.surface.responses[0], ages, name="common_response", copy=True)
+        self.common_index_ = pd.Series(common.best.surface.indices[0], years, name="common_index", copy=True)
+        self.age_effect_, self.age_response_ = age_effects(panel, fits), age_responses(panel, fits)
         self.period_index_ = period_indices(panel, fits)
-        self.n_params_ = sum(own["n_params"] for own in fits) + common["n_params"] - len(ages)
+        self.n_params_ = sum(own.n_params for own in fits) + common.n_params - len(ages)
         self._record_deviance(panel)
-        converged = all(part["converged"] for part in (common, *fits))
+        converged = fit.settled and all(part.best.converged for part in (common, *fits))
         self._record_convergence(converged, "Some population has too few deaths for a factor of its own. Group ages.")
 
     def _summary(self) -> Summary:

@@ -4,8 +4,6 @@ Parameters of their own would rest on a few cells and send forecasts anywhere. S
 follow the last well-observed age along a logistic curve, scaled by their own deaths as far as those can be believed.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import special
 
@@ -27,8 +25,9 @@ def find_leaders(panel: Panel, listed: Bools) -> Ints:
     n_years = (panel.rate > 0).sum(axis=-1)
     typical = np.array([np.median(row[row > 0]) if row.any() else np.inf for row in n_years])
     solid = n_years >= np.where(panel.ages > 100, 1.0, 0.8) * typical[:, None]
-    if panel.has_exposure:
-        solid &= (panel.ages <= 100) | ((panel.rate * panel.exposure).sum(axis=-1) >= _FEWEST_DEATHS * n_years)
+    if panel.noise.has_exposure:
+        years_covered = (panel.rate > 0) @ panel.periods.width
+        solid &= (panel.ages <= 100) | ((panel.rate * panel.exposure).sum(axis=-1) >= _FEWEST_DEATHS * years_covered)
     solid = np.where(panel.ages < YOUNGEST_THIN_AGE, panel.observed.any(axis=-1), solid)
     last = np.where(solid, own, 0).max(axis=1, keepdims=True)
     follows = (own > last) & (panel.ages[last] >= YOUNGEST_THIN_AGE - 5) & (listed | (panel.ages[last] >= 100))
@@ -40,11 +39,7 @@ def is_follower(leaders: Ints) -> Bools:
 
 
 def without_followers(panel: Panel, leaders: Ints) -> Panel:
-    kept = ~is_follower(leaders)[..., None]
-    if kept.all():
-        return panel
-    surfaces = ("rate", "exposure", "count_weight", "row_weight")
-    return replace(panel, **{name: getattr(panel, name) * kept for name in surfaces})
+    return panel.only(~is_follower(leaders)[..., None])
 
 
 def from_leaders(values: Floats, leaders: Ints) -> Floats:
@@ -62,7 +57,7 @@ def follow(log_rate: Floats, mid_ages: Floats, leaders: Ints) -> Floats:
 
 def own_levels(panel: Panel, followed: Floats, leaders: Ints) -> Floats:
     """How far each follower's log rates lie above the curve; 0 at the other ages."""
-    if panel.has_exposure:
+    if panel.noise.has_exposure:
         deaths, expected = (np.nansum(panel.exposure * rate, axis=-1) for rate in (panel.rate, np.exp(followed)))
         level = np.log((deaths + _PRIOR_DEATHS) / (expected + _PRIOR_DEATHS))
     else:

@@ -6,12 +6,15 @@ Each term has a Gaussian prior, so one linear solve gives the posterior mean of 
 round numbers that did well on twelve countries, at origins other than those on which the docs report accuracy.
 """
 
-import numpy as np
-from scipy import linalg
+from dataclasses import dataclass
 
+import numpy as np
+from scipy import linalg, sparse
+
+from skmort._core.cells import members_of_open_group
 from skmort._core.noise import age_kernel
 from skmort._core.panel import Panel
-from skmort._core.typing import Floats, State
+from skmort._core.typing import Floats
 from skmort.forecasting._cohort import birth_years
 
 # How an index moves, as standard deviations of log rates in a year.
@@ -25,7 +28,37 @@ _AGE_REACH = 40.0  # how far such movements spread over age; half as far for bli
 _COHORT, _COHORT_YEARS = 0.06, 8.0  # the smooth cohort effect, and how many birth years it spans
 _ODD_COHORT = 0.012  # a single year of birth
 _COHORT_FADING = 0.02  # per year of forecast
+_LONGEST_SHOCK = 3.0  # years
 _CELL = 0.01  # what no number of deaths explains
+
+
+@dataclass(frozen=True)
+class Basis:
+    """How ages take part in the movements over time and in the cohort effect."""
+
+    waves: Floats  # (age, wave)
+    lasting: Floats
+    member_ages: Floats  # a closed group has one, an open group many
+    loadings: Floats  # (age, member)
+
+
+@dataclass(frozen=True)
+class Weights:
+    """One population's posterior mean."""
+
+    shape: Floats
+    index_weights: Floats
+    blips: Floats
+    cohorts: Floats
+    cohort_weights: Floats
+    shock: Floats
+    information: float
+
+
+@dataclass(frozen=True)
+class Posterior:
+    basis: Basis
+    populations: list[Weights]
 
 
 def _waves(ages: Floats) -> tuple[Floats, Floats, Floats]:
@@ -57,12 +90,16 @@ def _cohort_covariance(rows: Floats, columns: Floats) -> Floats:
     return _COHORT**2 * (1 + distance) * np.exp(-distance)
 
 
-def _birth_years(panel: Panel, years: Floats) -> Floats:
-    return birth_years(np.floor(panel.mid_ages), years)
-
-
-def _ramp(ages: Floats) -> Floats:
-    return np.minimum(ages / 40, 1)  # how a cohort fared as infants says little about its old age
+def make_basis(mid_ages: Floats, open_from: Floats) -> Basis:
+    """`open_from` holds the first age of each group that spans generations, and NaN for the others."""
+    members = [
+        (np.floor([middle]), np.ones(1)) if np.isnan(start) else members_of_open_group(start)[::2]
+        for middle, start in zip(mid_ages, open_from, strict=True)
+    ]
+    ages = np.concatenate([own for own, _ in members])
+    ramp = np.minimum(mid_ages / 40, 1)  # how a cohort fared as infants says little about its old age
+    leverages, (waves, lasting, _) = linalg.block_diag(*(own for _, own in members)), _waves(mid_ages)
+    return Basis(waves * leverages.sum(axis=1, keepdims=True), lasting, ages, ramp[:, None] * leverages)
 
 
 def _shape_penalty(ages: Floats) -> Floats:
@@ -78,7 +115,7 @@ def _shape_penalty(ages: Floats) -> Floats:
 def working_data(panel: Panel, population: int) -> tuple[Floats, Floats]:
     """Log rates and their precisions by (age, year): a Gaussian stand-in for the likelihood, sound at zero deaths."""
     seen, log_rate = panel.observed[population], panel.log_rate[population]
-    if panel.has_exposure:
+    if panel.noise.has_exposure:
         weight = panel.count_weight[population]  # only its proportions count; the exposure tells the noise
         exposure = panel.exposure[population] * weight / weight[seen].mean()
         deaths, smoothing = panel.rate[population] * exposure, age_kernel(panel.mid_ages, 0.5 + panel.mid_ages / 30)
@@ -97,7 +134,7 @@ def working_data(panel: Panel, population: int) -> tuple[Floats, Floats]:
     change, share = np.diff(log_rate), pairs / (pair_noise + _CELL**2)
     if len(seen) > 2:
         change = change - np.nan_to_num((share * change).sum(axis=0) / share.sum(axis=0))
-    if panel.has_exposure:
+    if panel.noise.has_exposure:
         dispersion = 1.0
         for _ in range(20):  # until the changes are as large as they should be
             ratio = (pairs * change**2 / (dispersion * pair_noise + 8 * _CELL**2)).sum() / max(pairs.sum(), 1)
@@ -109,54 +146,63 @@ def working_data(panel: Panel, population: int) -> tuple[Floats, Floats]:
     return log_rate, seen / (noise + _CELL**2)
 
 
-def shock_variance(years: Floats, log_rate: Floats, precision: Floats) -> Floats:
+def shock_variance(years: Floats, step: float, log_rate: Floats, precision: Floats) -> Floats:
     """For each year, how far its overall level lies out of line with the last ordinary year, squared."""
     result, present = np.zeros(len(years)), np.flatnonzero(precision.any(axis=0))
     centred = log_rate - np.nan_to_num((precision * log_rate).sum(axis=1) / precision.sum(axis=1))[:, None]
     level, years = ((precision * centred).sum(axis=0) / precision.sum(axis=0))[present], years[present]
-    if len(years) < 8:
+    if len(years) < 8 or step > _LONGEST_SHOCK:
         return result
     paces = np.diff(level) / np.diff(years)
     usual = max(1.48 * np.median(np.abs((paces - np.median(paces)) * np.diff(years))), _CELL)
     ordinary = 0
     for i in range(1, len(years)):
-        pace = np.median(paces[max(ordinary - 10, 0) : max(ordinary, 10)])
+        decade_end = max(years[ordinary], years[0] + 10)
+        recent = (years[1:] <= decade_end) & (years[1:] > decade_end - 10)
+        pace = np.median(paces[recent] if recent.any() else paces)
         jump = level[i] - level[ordinary] - pace * (years[i] - years[ordinary])
         limit = usual * (2.5 if i - ordinary == 1 else 1.5)  # a shock that has begun may well go on
         result[present[i]] = max(jump**2 - limit**2, 0)
-        if i - ordinary > 3:  # it has lasted, so it was no shock
+        if years[i] - years[ordinary + 1] + step > _LONGEST_SHOCK:  # it has lasted, so it was no shock
             result[present[ordinary : i + 1]] = 0
         ordinary = ordinary if result[present[i]] else i
     return result
 
 
-def fit_process(panel: Panel, population: int) -> State:
+def fit_process(panel: Panel) -> Posterior:
+    basis = make_basis(panel.mid_ages, np.where(panel.groups.spans_generations, panel.ages, np.nan))
+    return Posterior(basis, [_fit_population(panel, basis, population) for population in range(len(panel.populations))])
+
+
+def _fit_population(panel: Panel, basis: Basis, population: int) -> Weights:
     """The posterior mean, as the weights that `project_process` needs."""
     log_rate, precision = working_data(panel, population)
     ages, since = panel.mid_ages, panel.years - panel.years[-1]
-    waves, lasting, blips = _waves(ages)
+    waves, lasting, blips = basis.waves, basis.lasting, _waves(ages)[2]
     n_ages, n_years, n_waves = len(ages), len(since), len(lasting)
-    shock = shock_variance(since, log_rate, precision)
+    shock = shock_variance(since, panel.periods.step, log_rate, precision)
     blip_variance = np.outer(blips, _BLIP**2 + 10 * shock / blips[0])
     index_prior = np.linalg.inv(_lasting_covariance(lasting, since, since) + blip_variance[:, None] * np.eye(n_years))
-    cohorts, cohort = np.unique(_birth_years(panel, panel.years), return_inverse=True)
-    cohort, ramp = cohort.reshape(log_rate.shape), _ramp(ages)[:, None]
+    cohorts, cohort = np.unique(birth_years(basis.member_ages, panel.years), return_inverse=True)
+    group, member = np.nonzero(basis.loadings)
+    cell, born = group[:, None] * n_years + np.arange(n_years), cohort.reshape(-1, n_years)[member]
+    shares = np.repeat(basis.loadings[group, member], n_years)
+    on_cohorts = sparse.csr_array((shares, (cell.ravel(), born.ravel())), (log_rate.size, len(cohorts)))
     cohort_prior = np.linalg.inv(_cohort_covariance(cohorts, cohorts) + _ODD_COHORT**2 * np.eye(len(cohorts)))
 
     # The upper triangle of the normal equations, in the order: indices (wave, year), shape, cohorts.
-    n_index, year, age = n_waves * n_years, np.arange(n_years), np.arange(n_ages)[:, None]
+    n_index, year = n_waves * n_years, np.arange(n_years)
     among_indices = np.zeros((n_waves, n_years, n_waves, n_years))
     among_indices[np.arange(n_waves), :, np.arange(n_waves)] = index_prior
     with_shape = waves.T[:, None] * precision.T
     among_indices[:, year, :, year] += with_shape.swapaxes(0, 1) @ waves
-    with_cohorts = np.zeros((n_waves, n_years, len(cohorts)))
-    np.add.at(with_cohorts, (np.arange(n_waves)[:, None, None], year[:, None], cohort.T), with_shape * ramp.T)
-    shape_with_cohorts = np.zeros((n_ages, len(cohorts)))
-    shape_with_cohorts[age, cohort] = precision * ramp
+    weighted_cohorts = on_cohorts.toarray() * precision.reshape(-1, 1)
+    with_cohorts = np.tensordot(waves.T, weighted_cohorts.reshape(n_ages, n_years, -1), 1)
+    shape_with_cohorts = weighted_cohorts.reshape(n_ages, n_years, -1).sum(axis=1)
     normal = linalg.block_diag(
         among_indices.reshape(n_index, n_index),
         _shape_penalty(ages) + np.diag(precision.sum(axis=1)),
-        cohort_prior + np.diag((shape_with_cohorts * ramp).sum(axis=0)),
+        cohort_prior + on_cohorts.T @ weighted_cohorts,
     )
     normal[:n_index, n_index:] = np.concatenate([with_shape, with_cohorts], axis=-1).reshape(n_index, -1)
     normal[n_index : n_index + n_ages, n_index + n_ages :] = shape_with_cohorts
@@ -164,7 +210,7 @@ def fit_process(panel: Panel, population: int) -> State:
     moments = [
         (waves.T @ weighted).ravel(),
         weighted.sum(axis=1),
-        np.bincount(cohort.ravel(), (weighted * ramp).ravel()),
+        on_cohorts.T @ weighted.ravel(),
     ]
     solution = linalg.cho_solve(
         linalg.cho_factor(normal, overwrite_a=True, check_finite=False), np.concatenate(moments)
@@ -172,30 +218,23 @@ def fit_process(panel: Panel, population: int) -> State:
 
     indices, shape, effect = np.split(solution, [n_index, n_index + n_ages])
     index_weights = (index_prior @ indices.reshape(n_waves, n_years, 1))[..., 0]
-    return {
-        "shape": np.where(precision.any(axis=1), shape, np.nan),
-        "index_weights": index_weights,
-        "blips": blip_variance * index_weights,
-        "cohorts": cohorts,
-        "cohort_weights": cohort_prior @ effect,
-        "shock": shock,
-        "information": float(precision.sum() / n_years),
-    }
+    shape, information = np.where(precision.any(axis=1), shape, np.nan), precision.sum() / panel.periods.width.sum()
+    blip = blip_variance * index_weights
+    return Weights(shape, index_weights, blip, cohorts, cohort_prior @ effect, shock, float(information))
 
 
-def project_process(fit: State, panel: Panel, years: Floats) -> tuple[Floats, Floats]:
+def project_process(basis: Basis, fit: Weights, panel: Panel, years: Floats) -> tuple[Floats, Floats]:
     """The log rates (age, year) in two parts: the smooth and lasting, and the blips and odd cohorts."""
-    ages, last = panel.mid_ages, panel.years[-1]
-    waves, lasting, _ = _waves(ages)
-    covariance = _lasting_covariance(lasting, years - last, panel.years - last)
-    period = fit["shape"][:, None] + waves @ (covariance @ fit["index_weights"][..., None])[..., 0]
+    waves, last = basis.waves, panel.years[-1]
+    covariance = _lasting_covariance(basis.lasting, years - last, panel.years - last)
+    period = fit.shape[:, None] + waves @ (covariance @ fit.index_weights[..., None])[..., 0]
 
-    born = _birth_years(panel, np.append(years, last))
+    born = birth_years(basis.member_ages, np.append(years, last))
     wanted, position = np.unique(born, return_inverse=True)
-    position, ramp = position.reshape(born.shape), _ramp(ages)[:, None]
-    cohort = ramp * (_cohort_covariance(wanted, fit["cohorts"]) @ fit["cohort_weights"])[position]
-    odd = ramp * _ODD_COHORT**2 * ((wanted[:, None] == fit["cohorts"]) @ fit["cohort_weights"])[position[:, :-1]]
+    position = position.reshape(born.shape)
+    cohort = basis.loadings @ (_cohort_covariance(wanted, fit.cohorts) @ fit.cohort_weights)[position]
+    odd = _ODD_COHORT**2 * basis.loadings @ ((wanted[:, None] == fit.cohorts) @ fit.cohort_weights)[position[:, :-1]]
     # Far ahead, an age keeps the cohort effect that it has today rather than that of people seen only when young.
     kept = np.exp(-_COHORT_FADING * np.maximum(years - last, 0))
     smooth = period + kept * cohort[:, :-1] + (1 - kept) * cohort[:, -1:]
-    return smooth, kept * odd + waves @ fit["blips"] @ (panel.years[:, None] == years)
+    return smooth, kept * odd + waves @ fit.blips @ (panel.years[:, None] == years)

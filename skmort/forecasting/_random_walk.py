@@ -1,21 +1,28 @@
 """The naive baseline."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from skmort._core.panel import Panel
-from skmort._core.typing import Floats, State
+from skmort._core.typing import Floats
 from skmort._estimator.base import public
 from skmort._estimator.summary import Summary
 from skmort._input.target import Target
-from skmort.forecasting._base import PanelRegressor, by_age
+from skmort.forecasting._base import PanelRegressor, Settings, by_age
 from skmort.forecasting._index import drift, horizon, interpolate
 from skmort.forecasting._uncertainty import Forecast, common_movement
 
 
+@dataclass(frozen=True)
+class Walks:
+    log_rate: Floats  # by (population, age, year), with missing cells filled in
+    drift: Floats
+
+
 @public
-class RandomWalkRegressor(PanelRegressor):
+class RandomWalkRegressor(PanelRegressor[Walks]):
     """The baseline to beat: each age's log rate goes on from its last value, at its own average pace.
 
     A cell without deaths counts as half a death.
@@ -24,8 +31,8 @@ class RandomWalkRegressor(PanelRegressor):
     ----------
     drift : bool, default=True
         If False, the last rates are simply carried forward.
-    age, year, age_width : str or int
-        Columns of `X`. The width is optional.
+    age, year, age_width, year_width : str or int
+        Columns of `X`. The widths are optional.
     population : "auto", list of columns or None, default="auto"
         "auto" means the non-numeric columns.
 
@@ -35,6 +42,9 @@ class RandomWalkRegressor(PanelRegressor):
         The yearly change of the log rate, by population and age.
     """
 
+    _drifts: bool
+    _solution: Walks
+
     def __init__(
         self,
         drift: bool = True,
@@ -42,37 +52,35 @@ class RandomWalkRegressor(PanelRegressor):
         age: str | int = "age",
         year: str | int = "year",
         age_width: str | int | None = "age_width",
+        year_width: str | int | None = "year_width",
         population: Any = "auto",
     ) -> None:
         self.drift = drift
-        self._set_columns(age, year, age_width, population)
+        self._set_columns(age, year, age_width, year_width, population)
 
-    def _check_settings(self) -> None:
+    def _read_settings(self) -> Settings:
         self._check_options(drift=(True, False))
-
-    def _fewest_years(self) -> int:
-        return 2
+        self._drifts = bool(self.drift)
+        return Settings(fewest_years=2)
 
     def _takes_logs(self, target: Target) -> bool:
         return True
 
-    def _estimate(self, panel: Panel) -> State:
-        filled, pace = panel.log_rate.copy(), drift(panel.years, panel.log_rate) * self._settings["drift"]
+    def _estimate(self, panel: Panel) -> Walks:
+        filled, pace = panel.log_rate.copy(), drift(panel.years, panel.log_rate) * self._drifts
         for cell in map(tuple, np.argwhere(~panel.observed.all(axis=-1))):
             seen = panel.observed[cell]
             years, known = panel.years[seen], panel.log_rate[cell][seen]
-            pace[cell] = drift(years, known) * self._settings["drift"] if seen.any() else np.nan
+            pace[cell] = drift(years, known) * self._drifts if seen.any() else np.nan
             filled[cell] = _carry(years, known, pace[cell], panel.years) if seen.any() else np.nan
-        return {"log_rate": filled, "drift": pace}
+        return Walks(filled, pace)
 
-    def _project(self, fit: State, panel: Panel, years: Floats) -> Forecast:
+    def _project(self, fit: Walks, panel: Panel, years: Floats) -> Forecast:
         # A single age's steps are mostly noise, which does not add up over the years; only their common part does.
-        return Forecast(
-            _carry(panel.years, fit["log_rate"], fit["drift"], years), common_movement(panel, fit["log_rate"])
-        )
+        return Forecast(_carry(panel.years, fit.log_rate, fit.drift, years), common_movement(panel, fit.log_rate))
 
-    def _record(self, fit: State, panel: Panel) -> None:
-        self.drift_ = by_age(panel, fit["drift"], "drift")
+    def _record(self, fit: Walks, panel: Panel) -> None:
+        self.drift_ = by_age(panel, fit.drift, "drift")
         self.converged_ = True
 
     def _summary(self) -> Summary:

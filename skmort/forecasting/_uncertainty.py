@@ -39,6 +39,7 @@ class Forecast(NamedTuple):
     log_rate: Floats
     period: Floats  # over the training years: the part of the fitted log rates that follows a random walk
     estimation: Floats | float = 0.0  # the variance due to its coefficients, if it has a formula for that
+    onward: Floats | None = None  # the log rates on which forecasts go on, if they are not the fitted ones
 
 
 Refit = Callable[[Panel, Floats], Forecast]
@@ -55,7 +56,7 @@ class Miss(NamedTuple):
 
 def common_movement(panel: Panel, log_rate: Floats) -> Floats:
     """A period surface for a model without an index: each population's mean log rate, weighted by deaths."""
-    deaths = (panel.rate * panel.exposure if panel.has_exposure else panel.observed).sum(axis=-1, keepdims=True)
+    deaths = (panel.rate * panel.exposure if panel.noise.has_exposure else panel.observed).sum(axis=-1, keepdims=True)
     mean = (deaths * np.nan_to_num(log_rate)).sum(axis=1, keepdims=True) / deaths.sum(axis=1, keepdims=True)
     return np.broadcast_to(mean, log_rate.shape)
 
@@ -106,7 +107,7 @@ def _errors(panel: Panel, log_rate: Floats, years: slice) -> tuple[Floats, Float
     present = panel.observed[..., years] & np.isfinite(log_rate)
     log_rate = np.where(present, log_rate, panel.log_rate[..., years])
     noise = np.zeros_like(log_rate)
-    if panel.has_exposure:
+    if panel.noise.has_exposure:
         # Not from the forecast alone: one that is far too low would excuse its own error as noise.
         rate = np.maximum(np.exp(log_rate), panel.rate[..., years] / 3)
         noise = sampling_variance(rate * panel.exposure[..., years])
@@ -192,7 +193,7 @@ def estimation_variance(panel: Panel, fitted: Floats, refit: Refit, at: Floats) 
     forecasts = []
     for _ in range(_BOOTSTRAP_FITS):
         rate = np.exp(mean + np.sqrt(excess) * random.standard_normal(mean.shape))
-        if panel.has_exposure:
+        if panel.noise.has_exposure:
             rate = random.poisson(rate * panel.exposure) / np.where(present, panel.exposure, 1)
         forecasts.append(refit(replace(panel, rate=rate * present), at).log_rate)
     return np.var(forecasts, axis=0, ddof=1)

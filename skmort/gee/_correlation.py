@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
+from skmort._core.noise import quotient
 from skmort._core.typing import Bools, Floats, Ints
 
 _EDGE = 1e-6  # how near a correlation may come to a singular matrix
@@ -44,7 +45,7 @@ def _lags(waves: Ints) -> Ints:
 
 def _estimate_exchangeable(residuals: Residuals, waves: Ints) -> tuple[Floats, float]:
     products, weights = (np.triu(sums, 1).sum() for sums in residuals.pair_sums())
-    return np.clip([products / max(weights, 1e-300)], (_EDGE - 1) / (len(waves) - 1), 1 - _EDGE), 0.0
+    return np.clip([quotient(products, weights)], (_EDGE - 1) / (len(waves) - 1), 1 - _EDGE), 0.0
 
 
 def _whiten_exchangeable(alpha: Floats, waves: Ints, values: Floats, observed: Bools) -> Floats:
@@ -93,7 +94,7 @@ def _estimate_unstructured(residuals: Residuals, waves: Ints) -> tuple[Floats, f
     variance = (moments[0] - 2 * raw * moments[1] + raw**2 * moments[2]) / weights**2
     lowest = np.linalg.eigvalsh(_unstructured_matrix(raw, waves))[0]
     needed = (_SMALLEST_EIGENVALUE - lowest) / (1 - lowest) if lowest < _SMALLEST_EIGENVALUE else 0.0
-    shrinkage = float(np.clip(max(variance.sum() / max(raw @ raw, 1e-300), needed), 0, 1))
+    shrinkage = float(np.clip(max(float(quotient(variance.sum(), raw @ raw)), needed), 0, 1))
     return (1 - shrinkage) * raw, shrinkage
 
 

@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from skmort._core.messages import listing
+from skmort._core.noise import quotient
 from skmort._core.typing import Bools, Floats, Ints
 
 
@@ -37,8 +38,8 @@ def period_index(log_rate: Floats, observed: Bools, years: Floats) -> Floats:
         surplus = centred - seen * deviation
         spread, joint = (seen * deviation**2).sum(axis=1), (surplus * deviation).sum(axis=1)
         # The response is shrunk toward 1 as far as the cluster's noise calls for, under a prior variance of 1.
-        noise = ((surplus**2).sum(axis=1) - joint**2 / (spread + 1e-300)).clip(0) / np.maximum(count - 2, 1)
-        response = 1 + np.where(count > 3, joint / (spread + noise + 1e-300), 0)
+        noise = ((surplus**2).sum(axis=1) - quotient(joint**2, spread)).clip(0) / np.maximum(count - 2, 1)
+        response = 1 + np.where(count > 3, quotient(joint, spread + noise), 0)
         level = (seen * log_rate).sum(axis=1) / count
         previous, index = (
             index,

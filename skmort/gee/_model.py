@@ -1,18 +1,19 @@
 """Fit the GEE to a panel and project it: the design, the solver and the period forecast put together."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from skmort._core.panel import Panel
-from skmort._core.typing import Floats, State
+from skmort._core.typing import Floats
 from skmort.forecasting._index import walk
 from skmort.forecasting._uncertainty import Forecast
 from skmort.gee._correlation import STRUCTURES, Structure, fixed
 from skmort.gee._design import covariates, orthonormaliser, period_index, population_effects, to_paper_units
 from skmort.gee._layout import Layout, Separate, Shared
-from skmort.gee._solver import COVARIANCES, Problem, information_criteria, solve
+from skmort.gee._solver import COVARIANCES, Criteria, Problem, information_criteria, solve
 
 
 class Specification(NamedTuple):
@@ -28,7 +29,27 @@ class Specification(NamedTuple):
         return STRUCTURES[self.corstr] if isinstance(self.corstr, str) else fixed(self.corstr)
 
 
-def fit_gee(panel: Panel, spec: Specification) -> State:
+@dataclass(frozen=True)
+class GeeFit:
+    index: Floats
+    origin: tuple[float, float]  # from which the index and the year are measured
+    to_basis: Floats
+    own: Floats  # each cluster's coefficients on the basis, with their covariances in the next two
+    band_covariance: Floats
+    forecast_covariance: Floats
+    coef: Floats  # ordered by (population if slopes are not shared, age, term), then the population effects
+    coef_covariance: Floats
+    effect_names: list[tuple[str, str]]
+    alpha: Floats
+    correlation: Floats
+    shrinkage: float
+    scale: float
+    n_params: int
+    criteria: Criteria
+    converged: bool
+
+
+def fit_gee(panel: Panel, spec: Specification) -> GeeFit:
     n_populations, n_ages, n_years = panel.rate.shape
     index = period_index(panel.log_rate.reshape(-1, n_years), panel.observed.reshape(-1, n_years), panel.years)
     origin = (float(index.mean()), float(panel.years.mean()))
@@ -44,7 +65,7 @@ def fit_gee(panel: Panel, spec: Specification) -> State:
 
     effects, effect_names = population_effects(panel.populations, panel.label_names) if spec.shared else (None, [])
     layout: Layout = Separate(n_populations, n_ages) if effects is None else Shared(effects, n_ages)
-    waves = np.round((panel.years - panel.years[0]) / panel.year_step).astype(np.intp)
+    waves = np.round((panel.periods.on_grid - panel.periods.on_grid[0]) / panel.periods.step).astype(np.intp)
     problem = Problem(panel.log_rate, weight, columns @ to_basis, waves, layout)
     fit, independent = solve(problem, spec.structure)
 
@@ -60,30 +81,29 @@ def fit_gee(panel: Panel, spec: Specification) -> State:
         by_age[:, 0] -= effects[0] @ fit.effects
         coef = np.append(to_paper @ by_age[..., None], fit.effects)
         maps = linalg.block_diag(*to_paper, np.eye(len(fit.effects)))[None]
-    return {
-        "index": index,
-        "origin": origin,
-        "to_basis": to_basis,
-        "own": own,
-        "band_covariance": layout.per_cluster(covariance),
-        "forecast_covariance": layout.per_cluster(by_residuals),
-        # Ordered by (population if slopes are not shared, age, term), then the population effects.
-        "coef": coef,
-        "coef_covariance": maps @ covariance @ maps.swapaxes(1, 2),
-        "effect_names": effect_names,
-        "alpha": fit.alpha,
-        "correlation": spec.structure.matrix(fit.alpha, waves),
-        "shrinkage": fit.shrinkage,
-        "scale": fit.scale,
-        "n_params": n_params,
-        "criteria": information_criteria(problem, fit, independent, n_params),
-        "converged": fit.converged,
-    }
+    return GeeFit(
+        index=index,
+        origin=origin,
+        to_basis=to_basis,
+        own=own,
+        band_covariance=layout.per_cluster(covariance),
+        forecast_covariance=layout.per_cluster(by_residuals),
+        coef=coef,
+        coef_covariance=maps @ covariance @ maps.swapaxes(1, 2),
+        effect_names=effect_names,
+        alpha=fit.alpha,
+        correlation=spec.structure.matrix(fit.alpha, waves),
+        shrinkage=fit.shrinkage,
+        scale=fit.scale,
+        n_params=n_params,
+        criteria=information_criteria(problem, fit, independent, n_params),
+        converged=fit.converged,
+    )
 
 
-def basis_at(fit: State, spec: Specification, training_years: Floats, years: Floats) -> Floats:
-    index = walk(training_years, fit["index"], years)
-    return covariates(index, years, fit["origin"], spec.degree, spec.cohort) @ fit["to_basis"]
+def basis_at(fit: GeeFit, spec: Specification, training_years: Floats, years: Floats) -> Floats:
+    index = walk(training_years, fit.index, years)
+    return covariates(index, years, fit.origin, spec.degree, spec.cohort) @ fit.to_basis
 
 
 def variance_along(covariance: Floats, basis: Floats) -> Floats:
@@ -92,7 +112,7 @@ def variance_along(covariance: Floats, basis: Floats) -> Floats:
     return np.maximum(covariance.reshape(*covariance.shape[:2], -1) @ squares.T, 0)
 
 
-def project_gee(fit: State, spec: Specification, training_years: Floats, years: Floats) -> Forecast:
+def project_gee(fit: GeeFit, spec: Specification, training_years: Floats, years: Floats) -> Forecast:
     basis = basis_at(fit, spec, training_years, years)
-    fitted = fit["own"] @ basis_at(fit, spec, training_years, training_years).T
-    return Forecast(fit["own"] @ basis.T, fitted, variance_along(fit["forecast_covariance"], basis))
+    fitted = fit.own @ basis_at(fit, spec, training_years, training_years).T
+    return Forecast(fit.own @ basis.T, fitted, variance_along(fit.forecast_covariance, basis))

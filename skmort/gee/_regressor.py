@@ -9,20 +9,20 @@ from sklearn.utils.validation import check_is_fitted
 
 from skmort._core.messages import check_whole_number, listing, warn
 from skmort._core.panel import Panel
-from skmort._core.typing import Floats, Ints, State
+from skmort._core.typing import Floats, Ints
 from skmort._estimator.base import public
 from skmort._estimator.summary import Summary, wald_table
 from skmort._input.panel import population_index, whole_if_possible
 from skmort._input.target import Target
-from skmort.forecasting._base import PanelRegressor, require_years
+from skmort.forecasting._base import JUMP_OFFS, PanelRegressor, Settings, require_years
 from skmort.forecasting._uncertainty import Forecast
 from skmort.gee._correlation import STRUCTURES
-from skmort.gee._model import Specification, basis_at, fit_gee, project_gee, variance_along
+from skmort.gee._model import GeeFit, Specification, basis_at, fit_gee, project_gee, variance_along
 from skmort.gee._solver import COVARIANCES
 
 
 @public
-class GEEMortalityRegressor(PanelRegressor):
+class GEEMortalityRegressor(PanelRegressor[GeeFit]):
     """Forecast rates by generalized estimating equations, with each population and age as a cluster over the years.
 
     log m = population effects + a_x + b_x k_t + c_x k_t² + g_x (t - x), where k_t is the mean log rate of year t and
@@ -48,8 +48,8 @@ class GEEMortalityRegressor(PanelRegressor):
         The sandwich; geepack's model-based covariance; Mancl and DeRouen's corrected sandwich; or a model-based one
         with each cluster's own residual variance. "auto" is "robust" unless some cluster has coefficients to itself,
         which makes the sandwich zero; then it is "residual".
-    age, year, age_width : str or int
-        Columns of `X`. The width is optional.
+    age, year, age_width, year_width : str or int
+        Columns of `X`. The widths are optional.
     population : "auto", list of columns or None, default="auto"
         "auto" means the non-numeric columns.
 
@@ -72,6 +72,10 @@ class GEEMortalityRegressor(PanelRegressor):
     converged_ : bool
     """
 
+    _spec: Specification
+    _solution: GeeFit
+    _order: Ints  # where the solver keeps each of `coef_`
+
     def __init__(
         self,
         corstr: Any = "exchangeable",
@@ -85,6 +89,7 @@ class GEEMortalityRegressor(PanelRegressor):
         age: str | int = "age",
         year: str | int = "year",
         age_width: str | int | None = "age_width",
+        year_width: str | int | None = "year_width",
         population: Any = "auto",
     ) -> None:
         self.corstr = corstr
@@ -94,14 +99,14 @@ class GEEMortalityRegressor(PanelRegressor):
         self.age_weights = age_weights
         self.jump_off = jump_off
         self.cov_type = cov_type
-        self._set_columns(age, year, age_width, population)
+        self._set_columns(age, year, age_width, year_width, population)
 
     @property
     def covariance_(self) -> pd.DataFrame:
         """The covariance of `coef_`, built on request since it is large when each cluster has its own coefficients."""
         check_is_fitted(self)
-        order = self._state["order"]
-        matrix = linalg.block_diag(*self._state["fit"]["coef_covariance"])[np.ix_(order, order)]
+        order = self._order
+        matrix = linalg.block_diag(*self._solution.coef_covariance)[np.ix_(order, order)]
         return pd.DataFrame(matrix, self.coef_.index, self.coef_.index)
 
     def wald_tests(self) -> pd.DataFrame:
@@ -114,7 +119,7 @@ class GEEMortalityRegressor(PanelRegressor):
         DataFrame indexed by term, with `chi2`, `df` and `p_value`
         """
         check_is_fitted(self)
-        blocks, terms = self._state["fit"]["coef_covariance"], self.coef_.index.get_level_values(0)
+        blocks, terms = self._solution.coef_covariance, self.coef_.index.get_level_values(0)
         results = {}
         for term in terms.unique():
             own = (terms == term) & (self.coef_se_ > 0).to_numpy()
@@ -122,22 +127,20 @@ class GEEMortalityRegressor(PanelRegressor):
             if len(blocks) > 1 or not own.any():  # one coefficient from each block, so they are independent
                 chi2, df = z @ z, len(z)
             else:
-                errors, position = self.coef_se_.to_numpy()[own], self._state["order"][own]
+                errors, position = self.coef_se_.to_numpy()[own], self._order[own]
                 correlation = blocks[0][np.ix_(position, position)] / np.outer(errors, errors)
                 inverse, df = linalg.pinvh(correlation, rtol=1e-10, return_rank=True)
                 chi2 = z @ inverse @ z
             results[term] = (chi2, df, special.chdtrc(df, chi2)) if df else (np.nan, 0, np.nan)
         return pd.DataFrame.from_dict(results, orient="index", columns=["chi2", "df", "p_value"]).rename_axis("term")
 
-    def _check_settings(self) -> None:
+    def _read_settings(self) -> Settings:
         if np.ndim(self.corstr) == 0:
             self._check_options(corstr=STRUCTURES)
         self._check_options(slopes=("shared", "population"), cov_type=["auto", *COVARIANCES])
-        self._check_options(cohort=(True, False), age_weights=(True, False))
+        self._check_options(cohort=(True, False), age_weights=(True, False), jump_off=JUMP_OFFS)
         check_whole_number("degree", self.degree, 0)
-
-    def _fewest_years(self) -> int:
-        return max(self._settings["degree"] + self._settings["cohort"] + 2, 3)
+        return Settings(max(self.degree + self.cohort + 2, 3), self.jump_off)
 
     def _takes_logs(self, target: Target) -> bool:
         return True
@@ -154,42 +157,36 @@ class GEEMortalityRegressor(PanelRegressor):
             raise ValueError(f"{problem}, so cov_type='bias_reduced' is undefined. Use cov_type='auto'.")
         if alone and cov_type == "robust":
             warn(f"{problem}, so their robust covariance is zero, which is not certainty. Use cov_type='auto'.")
-        corstr = self.corstr if isinstance(self.corstr, str) else _checked_matrix(self.corstr, panel.years)
-        self._state["spec"] = Specification(
+        corstr = self.corstr if isinstance(self.corstr, str) else _checked_matrix(self.corstr, panel.periods.start)
+        self._spec = Specification(
             corstr, int(self.degree), bool(self.cohort), shared, bool(self.age_weights), cov_type
-        )._asdict()
+        )
 
-    @property
-    def _spec(self) -> Specification:
-        return Specification(**self._state["spec"])
-
-    def _estimate(self, panel: Panel) -> State:
+    def _estimate(self, panel: Panel) -> GeeFit:
         return fit_gee(panel, self._spec)
 
-    def _project(self, fit: State, panel: Panel, years: Floats) -> Forecast:
+    def _project(self, fit: GeeFit, panel: Panel, years: Floats) -> Forecast:
         return project_gee(fit, self._spec, panel.years, years)
 
     def _mean_variance(self, panel: Panel, forecast: Forecast, years: Floats) -> Floats:
-        fit = self._state["fit"]
-        return variance_along(fit["band_covariance"], basis_at(fit, self._spec, panel.years, years))
+        fit = self._solution
+        return variance_along(fit.band_covariance, basis_at(fit, self._spec, panel.years, years))
 
-    def _record(self, fit: State, panel: Panel) -> None:
+    def _record(self, fit: GeeFit, panel: Panel) -> None:
         index, order = self._label_coefficients(fit, panel)
-        self._state["order"] = order
-        variance = np.einsum("bii->bi", fit["coef_covariance"]).ravel()[order]
-        self.coef_ = pd.Series(fit["coef"][order], index, name="coef")
+        self._order = order
+        variance = np.einsum("bii->bi", fit.coef_covariance).ravel()[order]
+        self.coef_ = pd.Series(fit.coef[order], index, name="coef")
         self.coef_se_ = pd.Series(np.sqrt(np.maximum(variance, 0)), index, name="std_error")
-        years = pd.Index(whole_if_possible(panel.years), name="year")
-        self.period_index_ = pd.Series(fit["index"], years, name="period_index", copy=True)
-        self.working_correlation_ = pd.DataFrame(fit["correlation"], years, years)
-        self.correlation_, self.shrinkage_, self.scale_ = fit["alpha"], fit["shrinkage"], fit["scale"]
-        self.n_params_, self.cov_type_ = fit["n_params"], self._spec.cov_type
-        criteria = fit["criteria"]
-        self.quasi_likelihood_, self.cic_ = criteria["quasi_likelihood"], criteria["cic"]
-        self.qic_, self.qicu_, self.qicc_ = criteria["qic"], criteria["qicu"], criteria["qicc"]
-        self._record_convergence(fit["converged"], "The working correlation kept moving. Try a simpler corstr.")
+        years = pd.Index(whole_if_possible(panel.periods.start), name="year")
+        self.period_index_ = pd.Series(fit.index, years, name="period_index", copy=True)
+        self.working_correlation_ = pd.DataFrame(fit.correlation, years, years)
+        self.correlation_, self.shrinkage_, self.scale_ = fit.alpha, fit.shrinkage, fit.scale
+        self.n_params_, self.cov_type_ = fit.n_params, self._spec.cov_type
+        self.quasi_likelihood_, self.cic_, self.qic_, self.qicu_, self.qicc_ = fit.criteria
+        self._record_convergence(fit.converged, "The working correlation kept moving. Try a simpler corstr.")
 
-    def _label_coefficients(self, fit: State, panel: Panel) -> tuple[pd.Index, Ints]:
+    def _label_coefficients(self, fit: GeeFit, panel: Panel) -> tuple[pd.Index, Ints]:
         """Labels grouped by term, and where the solver keeps each of those coefficients."""
         terms = ["age", *("k" if power == 1 else f"k^{power}" for power in range(1, self.degree + 1))]
         terms += ["cohort"] * self.cohort
@@ -198,11 +195,11 @@ class GEEMortalityRegressor(PanelRegressor):
         order = np.arange(len(clusters) * len(terms)).reshape(-1, len(terms)).T.ravel()
         levels = [np.repeat(terms, len(clusters))]
         levels += [np.tile(clusters.get_level_values(i), len(terms)) for i in range(clusters.nlevels)]
-        if fit["effect_names"]:
-            order = np.append(np.arange(len(order), len(fit["coef"])), order)
-            first = np.array(fit["effect_names"], dtype=object).T
+        if fit.effect_names:
+            order = np.append(np.arange(len(order), len(fit.coef)), order)
+            first = np.array(fit.effect_names, dtype=object).T
             levels = [np.concatenate([head, level.astype(object)]) for head, level in zip(first, levels, strict=True)]
-        known = ~np.isnan(fit["coef"][order])
+        known = ~np.isnan(fit.coef[order])
         # Levels in order of appearance keep the index sorted as far as pandas cares, so look-ups do not warn.
         codes, labels = zip(*(pd.factorize(level[known]) for level in levels), strict=True)
         names = ["term", *clusters.names] if separate else ["term", "level"]

@@ -139,17 +139,20 @@ COVARIANCES: dict[str, Callable[[Problem, Solution, Solution], Floats]] = {
 }
 
 
-def information_criteria(problem: Problem, fit: Solution, independent: Solution, n_params: int) -> dict[str, float]:
+class Criteria(NamedTuple):
+    quasi_likelihood: float
+    cic: float
+    qic: float
+    qicu: float
+    qicc: float
+
+
+def information_criteria(problem: Problem, fit: Solution, independent: Solution, n_params: int) -> Criteria:
     """The quasi-likelihood and the criteria built on it, as geepack defines them."""
     quasi_likelihood = -float(np.vdot(fit.residual, fit.residual)) / 2
     robust = problem.layout.per_cluster(_robust(problem, fit, independent))
     cic = float(np.vdot(independent.gram, robust) / independent.scale) if independent.scale > 1e-20 else 0.0
     qic, counted = 2 * (cic - quasi_likelihood), n_params + len(fit.alpha)
     spare = int(problem.weight.any(axis=-1).sum()) - counted - 1
-    return {
-        "quasi_likelihood": quasi_likelihood,
-        "cic": cic,
-        "qic": qic,
-        "qicu": 2 * (n_params - quasi_likelihood),
-        "qicc": qic + 2 * counted * (counted + 1) / spare if spare > 0 else np.nan,
-    }
+    qicc = qic + 2 * counted * (counted + 1) / spare if spare > 0 else np.nan
+    return Criteria(quasi_likelihood, cic, qic, 2 * (n_params - quasi_likelihood), qicc)

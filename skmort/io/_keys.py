@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._cells import Cells, RawTable
-from ._labels import fold, is_unknown, looks_like_date, parse_age, parse_sex, parse_year
+from ._labels import fold, is_unknown, looks_like_date, parse_age, parse_sex, parse_year, period_widths, range_widths
 
 _EMPTY = "the cell is empty. If empty cells repeat the label above them, as merged cells do, pass fill_down=True."
 
@@ -36,18 +36,6 @@ def _refuse(table: RawTable, position: int, bad: list[bool], what: str, example:
             f"Say which group each such label was, as in {hint}.",
         )
     table.refuse(position, rows, f"{text!r} is not {what}. Correct it, or say what it means, as in {hint}.")
-
-
-def _range_widths(labels: list[tuple[str, float, float]]) -> dict[tuple[float, float], float]:
-    """Return the width of each range. 1-5, 5-10 leave their limits out; 1-4, 5-9 include them."""
-    ranges = sorted({(low, high) for form, low, high in labels if form == "range"})
-    starts = {low for form, low, _ in labels if form != "single"}
-    touching = [high > low and high in starts for low, high in ranges]
-    exclusive = all(touching[:-1]) and any(touching[ranges[:1] == [(0, 1)] :])
-    widths = {(low, high): high - low + (not exclusive or high == low) for low, high in ranges}
-    if (0, 1) in widths and any(low == 1 for _, low, _ in labels):
-        widths[0, 1] = 1  # 0-1, 1-4, 5-9 is a common mixture
-    return widths
 
 
 def _single_widths(
@@ -91,7 +79,7 @@ def _ages(table: RawTable, position: int) -> dict[str, Any]:
     if table.find("age_width") is not None:
         return {"age": age}
     labels = [label for label in parsed if label]
-    ranges, singles = _range_widths(labels), _single_widths(table, position, labels, age)
+    ranges, singles = range_widths(labels), _single_widths(table, position, labels, age)
     if singles is None:
         if all(form == "single" for form, _, _ in labels):
             return {"age": age}
@@ -107,8 +95,8 @@ def _years(table: RawTable, position: int, role: str) -> dict[str, Any]:
     cells = table.cells(position)
     parsed = [parse_year(text) for text in cells.texts]
     _refuse(table, position, [label is None for label in parsed], "a year or a span such as 2000-2004", "2000")
-    first, span = zip(*filter(None, parsed), strict=True)
-    columns = {role: cells.spread(first, np.int64)}
+    periods = list(filter(None, parsed))
+    columns, span = {role: cells.spread([first for first, _ in periods], np.int64)}, period_widths(periods)
     if max(span) > 1 and table.find(f"{role}_width") is None:
         columns[f"{role}_width"] = cells.spread(span, np.int64)
     return columns

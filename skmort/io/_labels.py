@@ -1,8 +1,10 @@
-"""Understand one age, year or sex label at a time."""
+"""Understand the labels of ages, years and sexes."""
 
 import math
 import re
 import unicodedata
+from collections.abc import Sequence
+from itertools import pairwise
 
 MAX_AGE = 150
 
@@ -94,6 +96,18 @@ def parse_age(text: str) -> tuple[str, float, float] | None:
     return form, low, high
 
 
+def range_widths(labels: list[tuple[str, float, float]]) -> dict[tuple[float, float], float]:
+    """Return the width of each range. 1-5, 5-10 leave their limits out; 1-4, 5-9 include them."""
+    ranges = sorted({(low, high) for form, low, high in labels if form == "range"})
+    starts = {low for form, low, _ in labels if form != "single"}
+    touching = [high > low and high in starts for low, high in ranges]
+    exclusive = all(touching[:-1]) and any(touching[ranges[:1] == [(0, 1)] :])
+    widths = {(low, high): high - low + (not exclusive or high == low) for low, high in ranges}
+    if (0, 1) in widths and any(low == 1 for _, low, _ in labels):
+        widths[0, 1] = 1  # 0-1, 1-4, 5-9 is a common mixture
+    return widths
+
+
 def parse_year(text: str) -> tuple[int, int] | None:
     """Return the first year of a label and the number of years it spans, or None if it is no year."""
     found = _YEAR.fullmatch(_bare(text))
@@ -107,6 +121,13 @@ def parse_year(text: str) -> tuple[int, int] | None:
                 return None
             last += first // 100 * 100
     return (first, last - first + 1) if 1500 <= first <= last <= 2300 else None
+
+
+def period_widths(periods: Sequence[tuple[int, int]]) -> list[int]:
+    """Return the widths of parsed periods. 1950-1955, 1955-1960 leave their last year out; 1950-1954 includes it."""
+    spans = sorted({(first, span) for first, span in periods if span > 1})
+    shared = len(spans) > 1 and all(first + span - 1 == following for (first, span), (following, _) in pairwise(spans))
+    return [span - (shared and span > 1) for _, span in periods]
 
 
 def parse_sex(text: str) -> str | None:

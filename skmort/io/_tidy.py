@@ -8,6 +8,7 @@ import pandas as pd
 
 from ._cells import Cells, RawTable
 from ._headers import KEYS, RATES, VALUES, Header
+from ._labels import period_widths
 from ._numbers import Numbers, parse_other, parse_values
 
 Group = tuple[str | None, tuple[int, int] | None]  # the sex and the years that a column belongs to
@@ -102,8 +103,8 @@ def stack_values(
             columns["sex"] = group.spread_text(sexes)
         if years[0]:
             columns["year"] = group.spread([first for first, _ in years], np.int64)
-            if any(span > 1 for _, span in years):
-                columns["year_width"] = group.spread([span for _, span in years], np.int64)
+            if max(widths := period_widths(years)) > 1:
+                columns["year_width"] = group.spread(widths, np.int64)
 
     for role in dict.fromkeys(str(header.role) for header in valued.values()):
         if role in columns:

@@ -33,7 +33,8 @@ def to_xy(
     Returns
     -------
     X : pandas.DataFrame
-        The labels, ``age``, and ``year`` and ``age_width`` where present. It keeps the index of ``frame``.
+        The labels, ``age``, ``year`` and ``age_width`` where present, and ``year_width`` where some period is longer
+        than a year. It keeps the index of ``frame``.
     y : pandas.DataFrame or pandas.Series
         The columns ``deaths`` and ``exposure``, or the rates.
 
@@ -57,12 +58,17 @@ def to_xy(
             "for them y is frame[['deaths', 'exposure']], and X the features that you choose."
         )
     targets = _targets(frame, target)
-    for name in ("age", "year", "age_width", *(["cohort"] if "year" not in frame else []), *targets):
+    for name in ("age", "year", "age_width", "year_width", *(["cohort"] if "year" not in frame else []), *targets):
         if name in frame and not is_numeric_dtype(frame[name]):
-            raise ValueError(f"Column {name!r} is not numeric. read_table turns labels and text into numbers.")
+            raise ValueError(
+                f"Column {name!r} is not numeric. Convert it with pandas.to_numeric. Labels such as '85+' and dates "
+                "need no to_xy: select the columns of X and y yourself, and the estimators read them."
+            )
     if "cohort" in frame and "year" not in frame:
         frame = frame.assign(year=frame["cohort"] + frame["age"])
     axes = [name for name in ("age", "year", "age_width") if name in frame]
+    if "year" in frame and "year_width" in frame and (frame["year_width"] > 1).any():
+        axes.append("year_width")
 
     n_rows = len(frame)
     numbers = {name: frame[name].to_numpy(dtype=float, na_value=np.nan) for name in axes + targets}
@@ -75,7 +81,7 @@ def to_xy(
     counts: dict[str, int] = {}
     frame = _leave_out(frame, faults, counts)
 
-    place = [name for name in axes if name != "age_width"]
+    place = [name for name in axes if name in ("age", "year")]
     names = _find_labels(frame, place) if labels is None else _check_labels(frame, labels, axes + targets)
     frame = _leave_out(frame, {f"without {name}": frame[name].isna().to_numpy() for name in names}, counts)
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in counts.items())

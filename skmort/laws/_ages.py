@@ -2,9 +2,8 @@
 
 import numpy as np
 
+from skmort._core.cells import OLDEST_AGE
 from skmort._core.typing import Floats
-
-LAST_AGE = 110  # of an open group
 
 
 class AgeRows:
@@ -14,7 +13,7 @@ class AgeRows:
         self.rate = rate
         cells, self.cell_of_row = np.unique(age + 1j * np.minimum(width, 1e6), return_inverse=True)
         first, is_open = cells.real, cells.imag >= 1e6
-        widths = np.where(is_open, np.maximum(np.floor(LAST_AGE + 1 - first), 1), cells.imag).astype(np.intp)
+        widths = np.where(is_open, np.maximum(np.floor(OLDEST_AGE + 1 - first), 1), cells.imag).astype(np.intp)
         self.grouped = bool((widths > 1).any())
         self.in_order = len(cells) == len(age) and bool((np.diff(self.cell_of_row) > 0).all())
         self.starts = np.cumsum(widths) - widths

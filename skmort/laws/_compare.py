@@ -91,7 +91,7 @@ def compare_laws(
 
 def _fit_and_measure(model: ParametricLawRegressor, X: Any, y: Any, sample_weight: Any) -> dict[str, Any]:
     model.fit(X, y, sample_weight)
-    residuals, n_params = model._seen.log_residuals, len(model.params_)
+    residuals, n_params = model._solution.rows.log_residuals, len(model.params_)
     df = len(residuals) - n_params
     log_error = float(np.sqrt(residuals @ residuals / df)) if df > 0 else np.nan
     return {"rse": model.rse_, "log_error": log_error, "residuals": residuals, "converged": model.converged_}

@@ -1,21 +1,25 @@
 """Graduation by a parametric law."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from skmort._core.cells import AgeGroups, Rate
 from skmort._core.messages import check_option, listing, rows, warn
 from skmort._core.noise import rate_interval
 from skmort._core.typing import Floats
 from skmort._estimator.base import MortalityRegressor, public
 from skmort._estimator.summary import Summary
+from skmort._input.groups import Spacing, groups_of_rows, spacing_of
+from skmort._input.meaning import Meaning
 from skmort._input.panel import whole_if_possible
-from skmort._input.roles import find_role, find_width, read_ages, read_widths, recall_roles
+from skmort._input.roles import Columns, Roles, find_role, find_width
 from skmort._input.table import Table
-from skmort._input.target import Target, check_units
+from skmort._input.target import Target, check_units, settle_noise
 from skmort.laws._ages import AgeRows
 from skmort.laws._catalogue import Entry
 from skmort.laws._fit import Fitter, log_jacobian, precision, rate_function
@@ -23,6 +27,22 @@ from skmort.laws._law import Law, as_entry, check_bounds
 from skmort.laws._losses import ALIASES, LOSSES, Observed
 from skmort.laws._parameters import Parameter, Space, with_bounds
 from skmort.laws._residuals import FittedRows
+from skmort.laws._search import Found, Problem
+
+_RATES = {"m": Rate.CENTRAL, "q": Rate.WHOLE_GROUP}
+
+
+@dataclass(frozen=True)
+class LawFit:
+    law: str | Law
+    parameters: list[Parameter]
+    oldest: float
+    point: Floats  # in search coordinates, as is the next
+    covariance: Floats
+    reasons: list[str]  # why a parameter has no standard error
+    df: int
+    exact: bool  # the loss is the deviance of known counts, so no variance had to be estimated
+    rows: FittedRows
 
 
 @public
@@ -47,7 +67,8 @@ class ParametricLawRegressor(MortalityRegressor):
         Replaces the law's own bounds; None keeps one of them. Equal bounds fix a parameter.
     age : str or int, default="age"
     age_width : str, int or None, default="age_width"
-        Columns of `X`. Without a width column every row is a single age.
+        Columns of `X`. Without a width column rows are single ages, unless they are plainly an abridged table (0, 1,
+        5, 10, ...) or end in an open group. None makes them single ages in any case.
 
     Attributes
     ----------
@@ -65,6 +86,8 @@ class ParametricLawRegressor(MortalityRegressor):
         The single ages that the data span, each with its width of 1.
     converged_ : bool
     """
+
+    _solution: LawFit
 
     def __init__(
         self,
@@ -86,87 +109,122 @@ class ParametricLawRegressor(MortalityRegressor):
         self.age_width = age_width
 
     def _fit(self, table: Table, target: Target) -> None:
-        self._check_options(loss=["auto", *LOSSES, *ALIASES], rate=("m", "q"))
+        self._check_options(loss=["auto", *LOSSES, *ALIASES], rate=_RATES)
         law = as_entry(self.law)
-        names = list(law.parameters)
-        check_bounds(self.bounds, names)
-        automatic = "poisson" if target.has_exposure else "log"
+        check_bounds(self.bounds, list(law.parameters))
+        age, width, raw = self._describe(table, target)
+        automatic = "poisson" if raw.noise.has_exposure else "log"
         self.loss_name_ = automatic if self.loss == "auto" else ALIASES.get(self.loss, self.loss)
-        loss = LOSSES[self.loss_name_]
+        target = raw.without_zeros('loss="poisson" would use them.') if LOSSES[self.loss_name_].needs_positive else raw
 
-        age_column, width_column = find_role(table, "age", self.age), find_width(table, self.age_width)
-        age, width = read_ages(table, age_column), read_widths(table, width_column)
-        self._check_rates(target, age)
-        raw = target
-        if loss.needs_positive:
-            target = target.without_zeros('loss="poisson" would use them.')
         # A fixed order makes the search, and so the result, the same to the last digit for any order of rows.
         order = np.lexsort((target.row_weight, target.exposure, target.rate, width, age))
         order = order[target.used[order]]
         age, width, target, raw = age[order], width[order], target.take(order), raw.take(order)
-
         age_rows = AgeRows(age, width, self.rate)
-        oldest = float(age_rows.ages.max())
+        parameters = self._parameters(law, age_rows)
+        problem, found = self._search(law, parameters, age_rows, width, target)
+
+        exposure = target.exposure if target.has_counts or self._is_exact(target) else None
+        seen = FittedRows(age, width, raw.rate, problem.rates(found.point), exposure)
+        self._record_estimates(problem, found, parameters, float(age_rows.ages.max()), seen, target)
+        self._record_quality(found, target)
+        single_ages = np.arange(age[0], self._solution.oldest + 0.5)
+        self.ages_ = pd.Series(1.0, pd.Index(whole_if_possible(single_ages), name="age"), name="age_width")
+        self._record_convergence(found.converged, "The loss was still falling. Try `bounds`, or a simpler law.")
+
+    def _describe(self, table: Table, target: Target) -> tuple[Floats, Floats, Target]:
+        """Decide what the rows mean. Give their ages and widths, and `y` with its noise settled."""
+        roles = Roles(find_role(table, "age", self.age), age_width=find_width(table, "age_width", self.age_width))
+        age, width = roles.ages(table)
+        self._check_rates(target, age)
+        target, used, rate = settle_noise(target, age), target.used, _RATES[self.rate]
+        width = np.where(np.isnan(width), 1.0, width) if self.age_width is None else width
+        groups = groups_of_rows(age[used], width[used], target.take(used), rate, even_steps_are_groups=False)
+        if groups is None:  # tables in different groupings, which span these single ages between them
+            width = np.where(np.isnan(width), 1.0, width)
+            groups = AgeGroups.single(np.arange(age[used].min(), AgeRows(age[used], width[used], "m").ages.max() + 0.5))
+        width = np.where(
+            np.isnan(width), groups.width[np.searchsorted(groups.start, age).clip(max=len(groups) - 1)], width
+        )
+        if groups.doubt:
+            warn(groups.doubt)
+        elif not groups.stated and _may_be_groups(groups):
+            warn(
+                f"The ages {listing(groups.start, 3)} are taken as single ones. If they start age groups, the rates "
+                "come out too high: add the column `age_width`. If not, set age_width=None."
+            )
+        columns = Columns.of(table, roles, self.age_width)
+        self._meaning = Meaning(rate, target.noise, columns, [groups], is_curve=True, is_one_curve=True)
+        return age, width, target
+
+    def _parameters(self, law: Entry, age_rows: AgeRows) -> list[Parameter]:
+        """The law's parameters under the user's bounds."""
+        bounds, oldest = self.bounds or {}, float(age_rows.ages.max())
         parameters = [
-            with_bounds(parameter, *self.bounds[name], oldest) if self.bounds and name in self.bounds else parameter
+            with_bounds(parameter, *bounds[name], oldest) if name in bounds else parameter
             for name, parameter in law.parameters.items()
         ]
-        if crossed := [name for name, p in zip(names, parameters, strict=True) if p.lower > p.upper]:
+        if crossed := [name for name, p in zip(law.parameters, parameters, strict=True) if p.lower > p.upper]:
             raise ValueError(f"The bound given for {listing(crossed)} lies beyond the law's other one. Give both.")
-        n_free = sum(parameter.lower < parameter.upper for parameter in parameters)
-        if len(age_rows.starts) < n_free:
+        if len(age_rows.starts) < _count_free(parameters):
             raise ValueError(
-                f"There are more parameters than rows: {self._name()} has {n_free}, and X has {len(age_rows.starts)} "
-                f"distinct age(s) in {len(age)} sample(s) with weight. Choose a simpler law, or add ages."
+                f"There are more parameters than rows: {_name(self.law)} has {_count_free(parameters)}, and X has "
+                f"{len(age_rows.starts)} distinct age(s) in {len(age_rows.cell_of_row)} sample(s) with weight. Choose "
+                "a simpler law, or add ages."
             )
+        return parameters
 
-        observed, lives = self._observed(target)
+    def _search(
+        self, law: Entry, parameters: list[Parameter], age_rows: AgeRows, width: Floats, target: Target
+    ) -> tuple[Problem, Found]:
         hazard = target.rate if self.rate == "m" else -np.log1p(-np.minimum(target.rate, 0.999)) / np.minimum(width, 20)
-        problem, found = Fitter(age_rows, observed, self.loss_name_, hazard).fit(law, parameters, self._init(names))
+        fitter = Fitter(age_rows, self._observed(target)[0], self.loss_name_, hazard)
+        problem, found = fitter.fit(law, parameters, self._init(list(law.parameters)))
         if not np.isfinite(found.loss):
-            self._check_domain(law, problem.space.values(found.point), age_rows, "at any start value tried")
-            raise ValueError(f"The loss of {self._name()} is not finite at any start value tried. Give `init`.")
+            _check_domain(self.law, problem.space.values(found.point), age_rows, "at any start value tried")
+            raise ValueError(f"The loss of {_name(self.law)} is not finite at any start value tried. Give `init`.")
+        return problem, found
 
-        fitted, df = problem.rates(found.point), len(age) - n_free
-        exact = loss.saturated is not None and target.has_exposure and not target.has_relative_weights
-        seen = FittedRows(age, width, raw.rate, fitted, target.exposure if exact or target.has_counts else None)
+    def _is_exact(self, target: Target) -> bool:
+        return LOSSES[self.loss_name_].saturated is not None and target.noise.is_known
+
+    def _record_estimates(
+        self,
+        problem: Problem,
+        found: Found,
+        parameters: list[Parameter],
+        oldest: float,
+        seen: FittedRows,
+        target: Target,
+    ) -> None:
+        df, exact, space = len(seen.age) - _count_free(parameters), self._is_exact(target), problem.space
+        relative_variance = None  # of each row, where that is not what the loss implies
+        if problem.loss.needs_sandwich and df > 0:
+            relative_variance = seen.relative_variance(df)
+        elif exact and self.loss_name_ == "poisson" and self.rate == "q":
+            relative_variance = (1 - seen.fitted) / (seen.fitted * target.weighted_exposure)
+        covariance, on_bound, unidentified = precision(problem, found.point, relative_variance)
+        if not exact and relative_variance is None:
+            covariance *= max(found.loss, 0.0) / df if df else np.nan
+
+        errors, names = np.sqrt(np.diag(covariance)) * space.slopes(found.point), list(as_entry(self.law).parameters)
+        self.params_ = pd.Series(np.clip(space.values(found.point), space.smallest, space.largest), names)
+        self.params_se_ = pd.Series(np.where(on_bound | unidentified, np.nan, errors), names)
+        reasons = np.where(on_bound, "on a bound", np.where(unidentified, "not identified", "")).tolist()
+        self._solution = LawFit(self.law, parameters, oldest, found.point, covariance, reasons, df, exact, seen)
+
+    def _record_quality(self, found: Found, target: Target) -> None:
+        fit, saturated = self._solution, LOSSES[self.loss_name_].saturated
         self.loss_ = max(found.loss, 0.0)
-        self.rse_ = float(np.sqrt(((raw.rate - fitted) ** 2).sum() / df)) if df else np.nan
+        self.rse_ = float(np.sqrt(((fit.rows.observed - fit.rows.fitted) ** 2).sum() / fit.df)) if fit.df else np.nan
         self.log_likelihood_ = np.nan
-        if loss.saturated is not None and exact:
-            self.log_likelihood_ = float(target.count_weight @ loss.saturated(target.deaths, lives) - self.loss_ / 2)
+        if saturated is not None and fit.exact:
+            best_possible = target.count_weight @ saturated(target.deaths, self._observed(target)[1])
+            self.log_likelihood_ = float(best_possible - self.loss_ / 2)
+        n_free = _count_free(fit.parameters)
         self.aic_ = 2 * n_free - 2 * self.log_likelihood_
         self.bic_ = float(n_free * np.log(target.count_weight.sum()) - 2 * self.log_likelihood_)
-
-        sandwich = loss.needs_sandwich and df > 0
-        covariance, on_bound, unidentified = precision(
-            problem, found.point, seen.relative_variance(df) if sandwich else None
-        )
-        covariance *= 1.0 if exact or sandwich else self.loss_ / df if df else np.nan
-        errors = np.sqrt(np.diag(covariance)) * problem.space.slopes(found.point)
-        index = pd.Index(names)
-        self.params_ = pd.Series(
-            np.clip(problem.space.values(found.point), problem.space.smallest, problem.space.largest), index
-        )
-        self.params_se_ = pd.Series(np.where(on_bound | unidentified, np.nan, errors), index)
-        single_ages = np.arange(age[0], oldest + 0.5)
-        self.ages_ = pd.Series(1.0, pd.Index(whole_if_possible(single_ages), name="age"), name="age_width")
-        self.rate_ = self.rate
-        self._state = {
-            "law": self.law,
-            "age": table.remember([age_column]),
-            "age_width": None if width_column is None else table.remember([width_column]),
-            "width_name": None if self.age_width is None else "age_width",
-            "parameters": [tuple(parameter) for parameter in parameters],
-            "oldest": oldest,
-            "point": found.point,
-            "covariance": covariance,
-            "reasons": np.where(on_bound, "on a bound", np.where(unidentified, "not identified", "")).tolist(),
-            "df": df,
-            "exact": exact,
-            "rows": seen._asdict(),
-        }
-        self._record_convergence(found.converged, "The loss was still falling. Try `bounds`, or a simpler law.")
 
     def _check_rates(self, target: Target, age: Floats) -> None:
         if self.rate == "q" and (over := (target.rate > 1) & target.used).any():
@@ -197,37 +255,21 @@ class ParametricLawRegressor(MortalityRegressor):
             check_option("a name in init", name, names)
         return {names.index(name): float(value) for name, value in given.items()}
 
-    def _name(self) -> str:
-        law = getattr(self, "_state", {}).get("law", self.law)
-        return f"the law {law.name if isinstance(law, Law) else law!r}"
-
-    def _check_domain(self, law: Entry, values: Floats, age_rows: AgeRows, when: str) -> Floats:
-        """The law at the rows' single ages, all of which must be in its domain."""
-        result = age_rows.valid(law.function(age_rows.ages, *values[:, None, None]), law.rate)[0]
-        if np.isnan(result).any():
-            raise ValueError(
-                f"Age {listing(np.unique(age_rows.ages[np.isnan(result)]))} is outside the domain of {self._name()} "
-                f"{when}: the rate there is not finite and positive, or q is above 1. Leave out those ages, or choose "
-                "a law that suits them (see skmort.laws.available_laws)."
-            )
-        return result
+    def _age_groups(self, table: Table, ages: Floats) -> list[AgeGroups | None]:
+        return [self._meaning.ages[0] if np.array_equal(self._read_rows(table)[0], ages) else None] * table.n_rows
 
     def _read_rows(self, table: Table) -> tuple[Floats, Floats]:
-        """Ages and widths. Whatever the fit saw, rows without a width are single ages."""
-        ages, widths = self._state["age"], self._state["age_width"]
-        if table.names is None and len(table.columns) == 1 and (ages["names"] or widths):
-            return read_ages(table, 0), np.ones(table.n_rows)
-        age = recall_roles(table, ages, ["age"], type(self).__name__)[0]
-        if table.names is not None and (ages["names"] or table.find("age") is not None):
-            name = widths["names"][0] if widths and widths["names"] else self._state["width_name"]
-            width = table.find(name) if name else None
-        else:
-            width = widths and widths["positions"][0]
-        return read_ages(table, age), read_widths(table, width)
+        """Ages and widths. Rows without a width are single ages, unless `fit` took just such rows for groups."""
+        columns, groups = self._meaning.columns, self._meaning.ages[0]
+        only_ages = (
+            table.names is None and len(table.columns) == 1 and (columns.names or columns.roles.age_width is not None)
+        )
+        age, width = (Roles(0) if only_ages else columns.roles_in(table, type(self).__name__)).ages(table)
+        return age, np.where(np.isnan(width), 1.0 if groups.stated else groups.widths_at(age), width)
 
     def _rates(self, age_rows: AgeRows) -> Floats:
-        law = as_entry(self._state["law"])
-        return age_rows.rates(self._check_domain(law, self.params_.to_numpy(), age_rows, "as fitted"), law.rate)
+        law = self._solution.law
+        return age_rows.rates(_check_domain(law, self.params_.to_numpy(), age_rows, "as fitted"), as_entry(law).rate)
 
     def _predict(self, table: Table) -> Floats:
         age, width = self._read_rows(table)
@@ -236,58 +278,82 @@ class ParametricLawRegressor(MortalityRegressor):
 
     def _warn_of_a_fall(self, age: Floats) -> None:
         """A hump spent on old age can turn down inside a group or beyond the data, where no row objects."""
-        seen, law = self._seen, as_entry(self._state["law"])
+        seen, law = self._solution.rows, as_entry(self._solution.law)
         unseen = np.setdiff1d(age[age > 60], seen.age[seen.width == 1])
         if len(unseen) and law.ages == "all":
             grid = np.union1d(np.arange(60.0, unseen[-1]), unseen)
             curve = law.function(grid, *self.params_.to_numpy()[:, None, None])[0]
             if (falling := np.isin(grid, unseen) & (curve < 0.8 * np.fmax.accumulate(curve))).any():
                 warn(
-                    f"As fitted, {self._name()} falls with age, at {listing(grid[falling])}: its hump lies on old age. "
-                    "Keep the hump young with `bounds`, or choose another law."
+                    f"As fitted, {_name(self._solution.law)} falls with age, at {listing(grid[falling])}: its hump "
+                    "lies on old age. Keep the hump young with `bounds`, or choose another law."
                 )
 
-    @property
-    def _seen(self) -> FittedRows:
-        return FittedRows(**self._state["rows"])
-
     def _predict_interval(self, table: Table, level: float, exposure: Floats | None, kind: str) -> Floats:
-        state = self._state
-        if not state["df"] and not (state["exact"] and kind == "confidence"):
+        fit = self._solution
+        if not fit.df and not (fit.exact and kind == "confidence"):
             raise ValueError("The law has as many parameters as there were rows, so nothing is left to measure errors.")
         age, width = self._read_rows(table)
         age_rows = AgeRows(age, width, self.rate_)
         rate = self._rates(age_rows)
-        space = Space([Parameter(*parameter) for parameter in state["parameters"]], state["oldest"])
-        jacobian = log_jacobian(rate_function(as_entry(state["law"]), space, age_rows), state["point"])
-        variance = np.maximum(np.einsum("ij,ij->j", state["covariance"] @ jacobian, jacobian), 0)
+        space = Space(fit.parameters, fit.oldest)
+        jacobian = log_jacobian(rate_function(as_entry(fit.law), space, age_rows), fit.point)
+        variance = np.maximum(np.einsum("ij,ij->j", fit.covariance @ jacobian, jacobian), 0)
 
-        tail, seen = (1 + level) / 2, self._seen
-        student = (special.stdtrit(state["df"], tail) / special.ndtri(tail)) ** 2  # for variances that were estimated
-        variance *= 1.0 if state["exact"] else student
+        tail, seen = (1 + level) / 2, self._solution.rows
+        student = (special.stdtrit(fit.df, tail) / special.ndtri(tail)) ** 2  # for variances that were estimated
+        variance *= 1.0 if fit.exact else student
         if kind == "prediction":
-            variance += student * np.interp(age, seen.age, seen.miss(state["df"]))
+            variance += student * np.interp(age, seen.age, seen.miss(fit.df, self._meaning.rate))
         if kind == "confidence" or seen.exposure is None:
             exposure = None
         elif exposure is None:
-            exposure = seen.exposure_like(age, width)
-        return np.minimum(rate_interval(rate, variance, level, exposure), 1.0 if self.rate_ == "q" else np.inf)
+            exposure = seen.exposure_like(age, width, self._meaning.rate)
+        return rate_interval(rate, variance, level, exposure, self._meaning.rate)
 
     def _summary(self) -> Summary:
-        state = self._state
-        facts = {"formula": as_entry(state["law"]).formula, "rate": self.rate_, "rows": len(state["rows"]["age"])}
+        fit = self._solution
+        facts = {"formula": as_entry(fit.law).formula, "rate": self.rate_, "rows": len(fit.rows.age)}
         facts |= {f"loss ({self.loss_name_})": self.loss_, "residual standard error": self.rse_}
         notes = [] if self.converged_ else ["The fit did not converge."]
-        if state["exact"]:
+        if fit.exact:
             facts |= {"log-likelihood": self.log_likelihood_, "AIC": self.aic_, "BIC": self.bic_}
-            if state["df"] and (dispersion := self.loss_ / state["df"]) > 1.5:
+            if fit.df and (dispersion := self.loss_ / fit.df) > 1.5:
                 notes.append(
                     f"The deviance is {dispersion:.1f} times its degrees of freedom, but the standard errors assume "
                     f"1. To allow for that, multiply them by {np.sqrt(dispersion):.1f}."
                 )
-        elif not state["df"]:
+        elif not fit.df:
             notes.append("There are no standard errors, since the law has as many parameters as there are rows.")
         table = pd.DataFrame({"estimate": self.params_, "std_error": self.params_se_})
-        if any(state["reasons"]):
-            table["note"] = state["reasons"]
-        return Summary(f"Graduation by {self._name()}", facts, table, notes)
+        if any(fit.reasons):
+            table["note"] = fit.reasons
+        return Summary(f"Graduation by {_name(self._solution.law)}", facts, table, notes)
+
+
+def _may_be_groups(groups: AgeGroups) -> bool:
+    """Whether rows that were taken as single ages lie as far apart, and as regularly, as age groups do."""
+    if len(groups) < 3 or (groups.width > 1).any() or (gaps := np.diff(groups.start)).min() < 5:
+        return False
+    return spacing_of(groups.start) is Spacing.EVEN or bool((gaps % 5 == 0).all())
+
+
+def _count_free(parameters: list[Parameter]) -> int:
+    return sum(parameter.lower < parameter.upper for parameter in parameters)
+
+
+def _name(law: str | Law) -> str:
+    return f"the law {law.name if isinstance(law, Law) else law!r}"
+
+
+def _check_domain(law: str | Law, values: Floats, age_rows: AgeRows, when: str) -> Floats:
+    """The law at the rows' single ages, all of which must be in its domain."""
+    entry = as_entry(law)
+    result = age_rows.valid(entry.function(age_rows.ages, *values[:, None, None]), entry.rate)[0]
+    if np.isnan(result).any():
+        raise ValueError(
+            f"Age {listing(np.unique(age_rows.ages[np.isnan(result)]))} is outside the domain of {_name(law)} "
+            f"{when}: the rate there is not finite and positive, or q is above 1. Leave out those ages, or choose "
+            "a law that suits them (see skmort.laws.available_laws)."
+        )
+    return result

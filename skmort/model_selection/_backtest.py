@@ -10,15 +10,17 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.model_selection import check_cv
 
+from skmort._core.cells import Periods
 from skmort._core.messages import check_level, check_option, listing, replay_warnings, warn
-from skmort._core.noise import HALF_A_DEATH, unit_deviance
+from skmort._core.noise import HALF_A_DEATH, many_zeros, unit_deviance
 from skmort._core.typing import Floats, Ints
 from skmort._estimator.parallel import run_tasks
 from skmort._estimator.wrapped import final_step, fit_with_weights, predict_interval, unwrap
+from skmort._input.axes import read_periods
 from skmort._input.panel import whole_if_possible
-from skmort._input.roles import find_role
-from skmort._input.table import as_frame, as_table, take_rows
-from skmort._input.target import read_target
+from skmort._input.roles import find_role, names_an_axis
+from skmort._input.table import Table, as_frame, as_table, take_rows
+from skmort._input.target import Target, read_target
 from skmort.model_selection._split import YearSplit
 
 _OWN_COLUMNS = ["model", "origin", "horizon", "deaths", "exposure", "observed", "weight", "predicted", "lower", "upper"]
@@ -54,6 +56,8 @@ class Backtest:
 
     def summary(self, by: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Each model's errors, overall (best first) or in groups.
+
+        Best means by `log_mse`; or by `deviance` where over a tenth of the cells have no deaths.
 
         Parameters
         ----------
@@ -97,7 +101,8 @@ class Backtest:
             for part in (measures, measures.notna())
         )
         result = (totals / weights).assign(rows=rows.groupby(groups, observed=True).size())
-        return result.sort_values("log_mse") if by is None else result
+        ranked_by = "deviance" if many_zeros(rows["observed"].to_numpy()) else "log_mse"
+        return result.sort_values(ranked_by) if by is None else result
 
     def __repr__(self) -> str:
         failed = "" if self.failures.empty else f"\n\nFailed:\n{self.failures.to_string(index=False)}"
@@ -126,6 +131,7 @@ def backtest(
         Estimators, Pipelines or searches. They are cloned.
     X, y, sample_weight : as in `fit`
     cv : splitter or list of (train, test), default=YearSplit()
+        A split that tests on years no later than its training ones gets a warning.
     level : float or None, default=0.95
         Of the prediction intervals. None skips them, which is several times as fast.
     n_jobs : int, optional
@@ -144,12 +150,16 @@ def backtest(
     target = read_target(y, sample_weight, table.n_rows)
     year = getattr(cv, "year", "year") if year is None else year
     year_column = find_role(table, "year", year)
-    years = table.numbers(year_column)
+    periods = read_periods(table, year_column, table.find("year_width"))
     splitter = YearSplit(year=year) if cv is None else check_cv(cv)
-    groups = years if "groups" in splitter.get_metadata_routing().split.requests else None
+    groups = periods.start if "groups" in splitter.get_metadata_routing().split.requests else None
     splits = [(np.asarray(train), np.asarray(test)[target.used[test]]) for train, test in splitter.split(X, y, groups)]
 
-    exposure = target.exposure if target.has_exposure else None
+    _warn_of_leaks(periods, splits)
+    if reason := many_zeros(target.rate[np.concatenate([test for _, test in splits])]):
+        warn(f"{reason}. So log_mse and bias favour rates that are too high, and the models are ranked by deviance.")
+
+    exposure = target.exposure if target.noise.has_exposure else None
     tasks = {
         (name, fold): (clone(model), X, y, sample_weight, exposure, train, test, level)
         for name, model in named.items()
@@ -157,27 +167,16 @@ def backtest(
     }
     outcomes = run_tasks(_forecast, tasks, n_jobs, "Backtesting" if progress else None)
 
-    data = as_frame(table, range(len(table.columns)))
-    if table.names is None:
-        known = {year_column: "year"} | ({find_role(table, "age", "age"): "age"} if year == "year" else {})
-        data.columns = [known.get(i, table.label(i)) for i in data.columns]
-    data = data.rename(columns={name: f"X_{name}" for name in _OWN_COLUMNS})
-    labels = table.label_columns("X", "auto", [year_column])
-    for final in map(final_step, named.values()):  # numbered populations are known only to the models
-        keys = np.atleast_1d(getattr(final, "population", getattr(final, "by", []))).tolist()
-        labels += [table.require("population", key) for key in keys if key in (table.names or [])]
-    populations = [data.columns[i] for i in dict.fromkeys(labels)]
-    if target.has_counts:
-        data = data.assign(deaths=target.deaths, exposure=target.exposure)
-    data = data.assign(observed=target.rate, weight=target.row_weight)
-    origins = whole_if_possible(np.array([years[train].max() for train, _ in splits]))
+    data, populations = _labelled_rows(table, target, year_column, year == "year", list(named.values()))
+    latest = periods.take(np.array([train[periods.middle[train].argmax()] for train, _ in splits]))
+    origins = whole_if_possible(latest.start)
 
     forecasts, fits = [], []
     for (name, fold), (result, error, _) in outcomes.items():
         test, where = splits[fold][1], {"model": name, "origin": origins[fold]}
         fits.append(where | (result[1] if result else {"seconds": np.nan, "converged": False}) | {"error": error})
         if result:
-            first = pd.DataFrame(where | {"horizon": whole_if_possible(years[test] - origins[fold])})
+            first = pd.DataFrame(where | {"horizon": whole_if_possible(periods.middle[test] - latest.middle[fold])})
             forecasts.append(pd.concat([first, data.iloc[test].reset_index(drop=True), result[0]], axis=1))
     replay_warnings({f"{name} at {origins[fold]}": outcome.notices for (name, fold), outcome in outcomes.items()})
     run = Backtest(pd.concat(forecasts, ignore_index=True), pd.DataFrame(fits), level, populations)
@@ -185,6 +184,36 @@ def backtest(
         cases = listing(f"{row.model} at {row.origin}" for row in failures.itertuples())
         warn(f"Some fits failed and are missing from the summary: {cases}. The first with {failures['error'][0]}")
     return run
+
+
+def _warn_of_leaks(periods: Periods, splits: list[tuple[Ints, Ints]]) -> None:
+    ends = periods.start + periods.width - 1
+    leaking = sum(periods.start[test].min(initial=np.inf) <= ends[train].max() for train, test in splits)
+    if leaking:
+        warn(
+            f"{leaking} of the {len(splits)} splits test on years that are not after all their training years. That "
+            "leaks the future, so the errors are not those of forecasts. Use cv=YearSplit(), with a `gap` if "
+            "periods overlap."
+        )
+
+
+def _labelled_rows(
+    table: Table, target: Target, year_column: int, is_plain_order: bool, models: list[Any]
+) -> tuple[pd.DataFrame, list[str]]:
+    """`X` beside what was observed, and the names of the columns that tell populations apart."""
+    data = as_frame(table, range(len(table.columns)))
+    if table.names is None:
+        known = {year_column: "year"} | ({find_role(table, "age", "age"): "age"} if is_plain_order else {})
+        data.columns = [known.get(i, table.label(i)) for i in data.columns]
+    data = data.rename(columns={name: f"X_{name}" for name in _OWN_COLUMNS})
+    labels = [i for i in table.label_columns("X", "auto", [year_column]) if not names_an_axis(table.label(i))]
+    for final in map(final_step, models):  # numbered populations are known only to the models
+        keys = np.atleast_1d(getattr(final, "population", getattr(final, "by", []))).tolist()
+        labels += [table.require("population", key) for key in keys if key in (table.names or [])]
+    populations = [data.columns[i] for i in dict.fromkeys(labels)]
+    if target.has_counts:
+        data = data.assign(deaths=target.deaths, exposure=target.exposure)
+    return data.assign(observed=target.rate, weight=target.row_weight), populations
 
 
 def _name_models(models: Any) -> dict[str, Any]:

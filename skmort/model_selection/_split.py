@@ -4,12 +4,14 @@ from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 from sklearn.model_selection import BaseCrossValidator
 
 from skmort._core.messages import check_whole_number
 from skmort._core.typing import Floats, Ints
+from skmort._input.axes import periods_in, read_periods
 from skmort._input.roles import find_role
-from skmort._input.table import as_numbers, as_table
+from skmort._input.table import as_table
 
 
 class YearSplit(BaseCrossValidator):
@@ -68,8 +70,8 @@ class YearSplit(BaseCrossValidator):
     def _years(self, X: Any, groups: Any) -> Floats:
         if groups is None:
             table = as_table(X)
-            return table.numbers(find_role(table, "year", self.year))
+            return read_periods(table, find_role(table, "year", self.year)).start
         n_rows = X.shape[0] if hasattr(X, "shape") else len(X)
         if np.shape(groups) != (n_rows,):
             raise ValueError(f"groups must hold one year for each of the {n_rows} rows; got {np.shape(groups)}.")
-        return as_numbers(groups, "groups")
+        return periods_in(pd.Series(groups).array, "groups").start

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from skmort._core.cells import Rate
 from skmort._core.messages import check_level, listing
 from skmort._core.noise import unit_deviance
 from skmort._estimator.schedule import read_schedule
-from skmort._estimator.wrapped import predict_interval, unwrap
+from skmort._estimator.wrapped import describe, predict_interval, unwrap
 from skmort._input.table import as_table
-from skmort._input.target import read_target
+from skmort._input.target import read_target, settle_noise
 from skmort.plotting._display import COLOURS, DIVERGING, Display, whole_ticks
 
 
@@ -19,12 +20,15 @@ def _residuals(estimator: Any, X: Any, y: Any, sample_weight: Any) -> pd.DataFra
     """A binomial regressor's own residuals; else deviance residuals where the exposure is known; else log errors."""
     target, fitted = read_target(y, sample_weight, as_table(X).n_rows), estimator.predict(X)
     final, transformed = unwrap(estimator, X)
-    if not target.has_exposure:
+    meaning = describe(estimator)[0]
+    rate = Rate.CENTRAL if meaning is None else meaning.rate
+    if not (target if rate is Rate.ONE_YEAR else settle_noise(target, None)).noise.is_known:
         name, residual = "log(observed / fitted)", np.log(np.where(target.rate > 0, target.rate, np.nan) / fitted)
     elif hasattr(final, "pearson_residuals"):
         name, residual = "Pearson residual", final.pearson_residuals(transformed, y, sample_weight)
     else:
-        deviance = np.maximum(target.exposure * unit_deviance(target.rate, fitted), 0)
+        of_survivors = 0 if rate is Rate.CENTRAL else unit_deviance(1 - target.rate, 1 - fitted)
+        deviance = np.maximum(target.exposure * (unit_deviance(target.rate, fitted) + of_survivors), 0)
         name, residual = "Deviance residual", np.sign(target.rate - fitted) * np.sqrt(deviance)
     data = pd.DataFrame({"fitted": fitted, "residual": np.where(target.used, residual, np.nan)})
     data.attrs["residual"] = name
@@ -74,7 +78,7 @@ class ResidualHeatmapDisplay(Display):
         schedule.require_year("A heat map")
         if len(schedule.names) > 1:
             raise ValueError(f"X has the populations {listing(map('/'.join, schedule.names))}. Select the rows of one.")
-        rows = _residuals(estimator, X, y, sample_weight).assign(age=schedule.age, year=schedule.year)
+        rows = _residuals(estimator, X, y, sample_weight).assign(age=schedule.age, year=schedule.periods.middle)
         data = rows.pivot(index="age", columns="year", values="residual")
         data.attrs = rows.attrs
         return cls(data).plot(ax)
@@ -123,7 +127,7 @@ class FunnelDisplay(Display):
         if not hasattr(unwrap(estimator)[0], "pearson_residuals"):
             raise ValueError("A funnel plot needs a BetaBinomialRegressor or a QuasiBinomialRegressor.")
         target, mean = read_target(y, sample_weight, as_table(X).n_rows), estimator.predict(X)
-        if not target.has_exposure:
+        if not target.noise.has_exposure:
             raise ValueError("A funnel plot needs the number of lives. Give y two columns, deaths and exposure.")
         lives = np.maximum(np.round(target.exposure), 1)[:, None]
         binomial = binom.ppf([(1 - level) / 2, (1 + level) / 2], lives, np.minimum(mean, 1)[:, None]) / lives

@@ -6,8 +6,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from skmort._core.cells import Rate
 from skmort._core.messages import check_option, check_whole_number, listing
-from skmort._estimator.schedule import Schedule, innermost, read_schedule
+from skmort._estimator.schedule import Schedule, read_schedule
 from skmort._estimator.wrapped import predict_interval
 from skmort._input.target import read_target
 from skmort.model_selection import Backtest, backtest
@@ -55,18 +56,18 @@ class GraduationDisplay(Display):
         """
         schedule = read_schedule(estimator, X)
         target = read_target(y, sample_weight, schedule.table.n_rows)
-        series, width = _population_names(schedule), schedule.width
-        if np.ptp(schedule.year) > 0:
-            series = (series + " " + [f"{year:g}" for year in schedule.year]).str.strip()
-        data = pd.DataFrame({"series": series, "age": schedule.age + (np.where(np.isinf(width), 11, width) - 1) / 2})
+        series, groups, years = _population_names(schedule), schedule.row_groups(), schedule.periods.start
+        if np.ptp(years) > 0:
+            series = (series + " " + [f"{year:g}" for year in years]).str.strip()
+        data, width = pd.DataFrame({"series": series, "age": groups.middle}), groups.width
         data["observed"] = np.where(target.used, target.rate, np.nan)
-        exposure, inner = target.exposure if target.has_exposure else None, innermost(estimator)
-        if hasattr(inner, "law") and inner.rate_ == "m" and kind == "confidence" and (width > 1).any():
+        exposure = target.exposure if target.noise.has_exposure else None
+        if schedule.is_curve and schedule.rate is Rate.CENTRAL and kind == "confidence" and (width > 1).any():
             # Draw the law itself: joining the groups' values would hide whatever it does inside them.
             n_ages = np.where(np.isinf(width), np.maximum(101 - schedule.age, 1), width).astype(int)
             source = np.repeat(np.arange(len(data)), n_ages)
             ages = schedule.age[source] + np.concatenate([np.arange(n) for n in n_ages])
-            X, exposure = schedule.copies(source, age=ages, width=np.ones(len(ages))), None
+            X, exposure = schedule.copies(source, age=ages, age_width=np.ones(len(ages))), None
             curve = pd.DataFrame({"series": data["series"].to_numpy()[source], "age": ages})
         else:
             curve = data[["series", "age"]].copy()
@@ -112,14 +113,17 @@ class ForecastDisplay(Display):
         if not np.isin(wanted, age).all():
             raise ValueError(f"X has no rows at age {listing(np.setdiff1d(wanted, age))}.")
         series = (_population_names(schedule) + [f", age {value:g}" for value in age]).str.lstrip(", ")
-        known = pd.DataFrame({"series": series, "year": schedule.year, "observed": target.rate})
+        known = pd.DataFrame({"series": series, "year": schedule.periods.middle, "observed": target.rate})
         known = known[np.isin(age, wanted) & target.used].sort_values(["series", "year"])
         latest = known.drop_duplicates("series", keep="last")
         later = latest.loc[latest.index.repeat(horizon)].assign(observed=np.nan)
-        later["year"] += np.tile(np.arange(1, horizon + 1), len(latest))
+        last_years = (schedule.periods.start + schedule.periods.width - 1)[later.index]
+        later["year"] = last_years + np.tile(np.arange(1, horizon + 1), len(latest))
         data = pd.concat([known, later]).sort_values(["series", "year"])
 
-        rows = schedule.copies(data.index.to_numpy(), year=data["year"].to_numpy())
+        # The fan keeps the width of each series' periods, so that it shows the noise of the points beside it.
+        width = schedule.periods.width[data.index] if schedule.roles.year_width is not None else np.ones(len(data))
+        rows = schedule.copies(data.index.to_numpy(), year=data["year"].to_numpy() - (width - 1) / 2)
         data = data.reset_index(drop=True).assign(fitted=estimator.predict(rows))
         for level in sorted(levels):
             data[[f"lower {level:.0%}", f"upper {level:.0%}"]] = predict_interval(estimator, rows, level)

@@ -1,6 +1,8 @@
 """One fit for each group of rows."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +13,32 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
+from skmort._core.cells import AgeGroups, Noise, Rate
 from skmort._core.messages import collect_warnings, replay_warnings
 from skmort._core.typing import Floats, Ints
 from skmort._estimator.base import MortalityRegressor, public
+from skmort._estimator.schedule import find_roles
 from skmort._estimator.summary import Summary
-from skmort._estimator.wrapped import final_step, fit_with_weights, predict_interval, unwrap
+from skmort._estimator.wrapped import (
+    age_groups,
+    describe,
+    final_step,
+    fit_with_weights,
+    merge,
+    predict_interval,
+    unwrap,
+)
+from skmort._input.features import describe_features, usual_roles
+from skmort._input.meaning import Meaning
+from skmort._input.roles import Columns, Roles, with_populations
 from skmort._input.table import Table, as_frame, as_table, combine_labels, match_labels
 from skmort._input.target import Target
+
+
+@dataclass(frozen=True)
+class Grouping:
+    by: list[int]  # columns of the fit
+    keys: list[tuple[str, ...]]  # their labels, for each of `estimators_`
 
 
 @public
@@ -43,13 +64,15 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
         Whether every group's fit converged.
     """
 
+    _grouping: Grouping
+
     def __init__(self, estimator: Any, by: Any = "auto", n_jobs: int | None = None) -> None:
         self.estimator = estimator
         self.by = by
         self.n_jobs = n_jobs
 
     def _fit(self, table: Table, target: Target) -> None:
-        by = table.label_columns("by", self.by)
+        by = self._find_by(table)
         if not by and isinstance(self.by, str):
             raise ValueError("X has no non-numeric column to group by. Name the groups' columns in `by`.")
         rest = [i for i in range(len(table.columns)) if i not in by]
@@ -66,14 +89,29 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
         labels = as_frame(table, by).iloc[[rows[0] for rows in groups.values()]]
         index = pd.MultiIndex.from_frame(labels) if len(by) > 1 else pd.Index(labels.iloc[:, 0] if by else ["all"])
         models = [model for model, _ in results]
-        self._state = {"columns": table.remember(by + rest), "n_by": len(by), "keys": [keys[code] for code in groups]}
+        self._grouping = Grouping(by, [keys[code] for code in groups])
+        self._meaning = _describe_groups(table, target, by, models)
         self.estimators_ = dict(zip(index, models, strict=True))
         self.params_ = pd.DataFrame([_parameters(model) for model in models]).set_axis(index).sort_index()
         finals = [unwrap(model)[0] for model in models]
         if all(hasattr(final, "ages_") for final in finals):
             self.ages_ = pd.concat([final.ages_ for final in finals], keys=index)
-        self.rate_ = getattr(finals[0], "rate_", "m")
         self.converged_ = all(getattr(final, "converged_", True) for final in finals)
+
+    def _find_by(self, table: Table) -> list[int]:
+        if "age" not in final_step(self.estimator).get_params(deep=False):  # it may well want a fit for each age
+            return table.label_columns("by", self.by)
+        roles = usual_roles(table) if isinstance(self.by, str) and self.by == "auto" else Roles()
+        if "year" not in final_step(self.estimator).get_params(deep=False) and roles.year is not None:
+            roles = replace(roles, year=None) if table.holds_labels(roles.year) else roles
+        return with_populations(table, Columns.of(table, roles), "by", self.by).roles.labels
+
+    def _age_groups(self, table: Table, ages: Floats) -> list[AgeGroups | None]:
+        result = super()._age_groups(table, ages)
+        for model, X, rows in self._route(table):
+            for row, groups in zip(rows, age_groups(model, X, ages[rows]), strict=True):
+                result[row] = groups or result[row]
+        return result
 
     def _predict(self, table: Table) -> Floats:
         return self._by_group(table, lambda model, X, rows: model.predict(X))
@@ -102,23 +140,44 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
 
     def _by_group(self, table: Table, ask: Callable[[Any, pd.DataFrame, Ints], Floats]) -> Floats:
         """Put each group's rows to its model, and return the answers in row order."""
-        memory, n_by = self._state["columns"], self._state["n_by"]
-        by = table.recall(_some(memory, slice(n_by)), type(self).__name__)
-        if table.names is not None and memory["names"] is not None:
-            X = as_frame(table, [i for i in range(len(table.columns)) if i not in by])
-            if set(X.columns) == set(memory["names"][n_by:]):
-                X = X[memory["names"][n_by:]]
-        else:
-            X = as_frame(table, memory["positions"][n_by:])
-            X = X.set_axis(memory["names"][n_by:], axis=1) if memory["names"] else X
+        routes = self._route(table)
+        answers = np.concatenate([ask(*route) for route in routes])
+        return answers[np.argsort(np.concatenate([rows for _, _, rows in routes]))]
+
+    def _route(self, table: Table) -> list[tuple[Any, pd.DataFrame, Ints]]:
+        """Each group's model, with its rows as it sees them and their positions."""
+        columns, grouping = self._meaning.columns, self._grouping
+        by = columns.recall(table, grouping.by, type(self).__name__)
+        X = as_frame(table, [i for i in range(len(table.columns)) if i not in by])
+        if columns.names is not None:
+            names = [name for i, name in enumerate(columns.names) if i not in grouping.by]
+            if table.names is None:
+                X = X.set_axis(names, axis=1)
+            elif set(X.columns) == set(names):
+                X = X[names]
         models = list(self.estimators_.values())
-        groups = dict(_rows_by_code(match_labels(table, by, self._state["keys"], "group")))
-        answers = np.concatenate([ask(models[code], X.iloc[rows], rows) for code, rows in groups.items()])
-        return answers[np.argsort(np.concatenate(list(groups.values())))]
+        groups = _rows_by_code(match_labels(table, by, grouping.keys, "group"))
+        return [(models[code], X.iloc[rows], rows) for code, rows in groups]
 
 
-def _some(memory: dict[str, Any], part: slice) -> dict[str, Any]:
-    return {**memory, "positions": memory["positions"][part], "names": memory["names"] and memory["names"][part]}
+def _describe_groups(table: Table, target: Target, by: list[int], models: list[Any]) -> Meaning:
+    """The members' meaning, in terms of the columns that the wrapper sees."""
+    meanings = [meaning for meaning, _ in map(describe, models) if meaning is not None]
+    inner = merge(meanings) if meanings else Meaning(Rate.CENTRAL, target.noise, Columns(None, 0), has_features=True)
+    roles = usual_roles(table)
+    with suppress(ValueError):  # a model of plain features need not have an age
+        roles = find_roles(table, inner.columns, sees_input=False) if inner.columns.roles.age is not None else roles
+    if roles.age is not None and inner.has_features and not inner.ages:  # each sees one age, or only features of it
+        return describe_features(table, roles, target, inner.rate, [i for i in by if i not in roles.axes])
+    columns = replace(
+        Columns.of(table, replace(roles, labels=[i for i in by if i not in roles.axes])),
+        finds_labels=inner.columns.finds_labels,
+        not_labels=inner.columns.not_labels,
+    )
+    inner_labels = [table.find(inner.columns.label(i)) for i in inner.columns.roles.labels if inner.columns.names]
+    labels = [*columns.roles.labels, *(i for i in inner_labels if i is not None)]
+    columns = replace(columns, roles=replace(columns.roles, labels=labels))
+    return replace(inner, columns=columns, ages=[], populations=[()], is_one_curve=False)
 
 
 def _rows_by_code(codes: Ints) -> Iterator[tuple[int, Ints]]:
@@ -132,7 +191,7 @@ def _fit_group(model: Any, X: pd.DataFrame, target: Target, name: str) -> Any:
     if target.has_counts:
         weight = None if (target.count_weight == 1).all() else target.count_weight
     else:
-        weight = target.exposure if target.has_exposure else None
+        weight = None if target.noise is Noise.UNKNOWN else target.exposure
     try:
         return fit_with_weights(model, X, y, weight)
     except ValueError as error:
@@ -146,7 +205,8 @@ def _parameters(model: Any) -> pd.Series:
         if isinstance(values := getattr(model, name, None), pd.Series):
             return values
     if hasattr(model, "intercept_") and hasattr(model, "coef_"):
-        names = getattr(model, "feature_names_in_", [f"x{i}" for i in range(len(model.coef_))])
+        unnamed = [f"x{i}" for i in range(len(model.coef_))]
+        names = getattr(model, "_names", getattr(model, "feature_names_in_", unnamed))
         values = {"intercept": model.intercept_, **dict(zip(names, model.coef_, strict=True))}
     else:
         values = {}

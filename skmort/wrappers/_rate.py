@@ -1,5 +1,6 @@
 """Any scikit-learn regressor on skmort's `y`."""
 
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,35 @@ from sklearn.base import MetaEstimatorMixin, clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
+from skmort._core.cells import Rate
 from skmort._core.messages import rows, warn
 from skmort._core.noise import HALF_A_DEATH, excess_variance, rate_interval, sampling_variance
 from skmort._core.typing import Floats
 from skmort._estimator.base import MortalityRegressor, public
 from skmort._estimator.summary import Summary
-from skmort._estimator.wrapped import final_step, fit_with_weights
-from skmort._input.table import Table, as_frame, match_labels
-from skmort._input.target import Target, check_units
+from skmort._estimator.wrapped import describe, final_step, fit_with_weights
+from skmort._input.features import Middles, describe_features, usual_roles
+from skmort._input.roles import Roles
+from skmort._input.table import Table, as_frame, holds_times, match_labels
+from skmort._input.target import Target, check_units, settle_noise
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """How the columns of `X` reach the regressor."""
+
+    order: list[int]
+    levels: dict[int, list[str]]  # of the one-hot columns, by their place in `order`
+    middles: Middles
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """What the training residuals showed."""
+
+    floor: float  # stands for a predicted rate of zero or less
+    miss: float  # the variance of log rates beyond their noise
+    exposure: float | None  # of a typical row, if it counts people
 
 
 @public
@@ -28,12 +50,16 @@ class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
     Parameters
     ----------
     estimator : scikit-learn regressor or Pipeline
-        A bare regressor gets non-numeric columns one-hot encoded. A Pipeline gets the columns as they are.
+        A bare regressor gets non-numeric columns one-hot encoded. A Pipeline gets the columns as they are. For
+        both, a period with a `year_width` stands at its middle year; for a bare one, so does an age group.
 
     Attributes
     ----------
     estimator_ : the fitted copy of `estimator`
     """
+
+    _encoding: Encoding
+    _scatter: Scatter
 
     def __init__(self, estimator: Any) -> None:
         self.estimator = estimator
@@ -41,73 +67,99 @@ class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
     def _fit(self, table: Table, target: Target) -> None:
         if not table.columns:
             raise ValueError(f"X has 0 feature(s) (shape=({table.n_rows}, 0)) while a minimum of 1 is required.")
-        age = table.find("age")
-        check_units(target, None if age is None else pd.to_numeric(np.asarray(table.columns[age]), errors="coerce"))
-        positions = list(range(len(table.columns)))
-        parts = [self.estimator, *self.estimator.get_params().values()]
-        encodes_itself = any(isinstance(part, Pipeline) for part in parts) or np.ndim(
-            getattr(self.estimator, "categorical_features", "")
-        )
-        labels = [] if encodes_itself else table.label_columns("X", "auto")
-        if table.names is not None and not encodes_itself:
-            positions.sort(key=table.label)  # tree models break ties by column order
-        levels = {rank: table.codes(i)[1] for rank, i in enumerate(positions) if i in labels}
-        self._state = {"columns": table.remember(positions), "levels": levels}
+        roles = usual_roles(table)
+        age = None if roles.age is None else roles.ages(table)[0]
+        check_units(target, age)
+        target = settle_noise(target, age)
+        self._meaning = describe_features(table, roles, target, Rate.CENTRAL, table.label_columns("X", "auto"))
+        self._encoding = self._choose_encoding(table, roles, target)
+        if roles.age is not None and table.holds_labels(roles.age):  # only rows of X have the labels that it knows
+            self._meaning = replace(self._meaning, tied_to_age=[*self._meaning.tied_to_age, table.label(roles.age)])
 
         X, target = self._features(table)[target.used], target.take(target.used)
-        weight = target.weighted_exposure if target.has_exposure else None
-        final = final_step(self.estimator)
-        if weight is not None and not (
-            has_fit_parameter(final, "sample_weight") or has_fit_parameter(final, "fit_params")
-        ):
-            warn(f"{type(final).__name__} takes no sample_weight, so every row counts alike whatever its exposure.")
-            weight = None
-        self.estimator_ = fit_with_weights(clone(self.estimator), X, target.rate, weight)
+        self.estimator_ = fit_with_weights(clone(self.estimator), X, target.rate, self._weights(target))
+        if (inner := describe(self.estimator_)[0]) is not None:
+            self._meaning = replace(self._meaning, rate=inner.rate)
+        self._scatter = _measure_scatter(target, np.ravel(self.estimator_.predict(X)))
 
-        floor = target.rate[target.rate > 0].min() * HALF_A_DEATH
-        fitted = np.maximum(np.ravel(self.estimator_.predict(X)), floor)
-        in_person_years = target.has_exposure and not target.has_relative_weights
-        if in_person_years:
-            observed = np.where(target.rate > 0, target.rate, HALF_A_DEATH / target.exposure)
-            noise = sampling_variance(fitted * target.exposure)
-        else:
-            observed, noise = np.maximum(target.rate, floor), np.zeros_like(fitted)
-        miss = excess_variance(np.log(observed / fitted) ** 2, noise, np.sum, target.count_weight)
-        typical = float(np.median(target.exposure)) if in_person_years else None
-        self._state |= {"floor": float(floor), "miss": float(miss), "exposure": typical}
+    def _choose_encoding(self, table: Table, roles: Roles, target: Target) -> Encoding:
+        order, parts = list(range(len(table.columns))), [self.estimator, *self.estimator.get_params().values()]
+        if any(isinstance(part, MortalityRegressor) for part in parts):  # it reads the cells itself
+            return Encoding(order, {}, Middles())
+        has_categories = np.ndim(getattr(self.estimator, "categorical_features", "")) > 0
+        is_bare = not has_categories and not any(isinstance(part, Pipeline) for part in parts)
+
+        def is_a_number(position: int | None) -> bool:
+            if position is None:
+                return True
+            return is_bare if holds_times(table.columns[position]) else not table.holds_labels(position)
+
+        if not is_bare:
+            return Encoding(order, {}, Middles(year=is_a_number(roles.year)))
+        middles = Middles.for_linear_model(table, roles, target) if is_a_number(roles.age) else Middles()
+        # The regressor need not be linear in the year, so an open group's is left alone.
+        middles = replace(middles, year=is_a_number(roles.year), open_pivot=None)
+        order = [i for i in order if i not in middles.spent_widths(roles)]
+        if table.names is not None:
+            order.sort(key=table.label)  # tree models break ties by column order
+        labels = middles.apply(table, self._meaning).label_columns("X", "auto")
+        return Encoding(order, {rank: table.codes(i)[1] for rank, i in enumerate(order) if i in labels}, middles)
+
+    def _weights(self, target: Target) -> Floats | None:
+        if not target.noise.has_exposure and not target.is_weighted_rates:
+            return None
+        final = final_step(self.estimator)
+        if has_fit_parameter(final, "sample_weight") or has_fit_parameter(final, "fit_params"):
+            return target.weighted_exposure
+        warn(f"{type(final).__name__} takes no sample_weight, so every row counts alike whatever its exposure.")
+        return None
 
     def _features(self, table: Table) -> pd.DataFrame:
-        memory = self._state["columns"]
-        positions = table.recall(memory, type(self).__name__)
-        frame = as_frame(table, positions).set_axis(memory["names"] or range(len(positions)), axis=1)
-        if not self._state["levels"]:
+        columns, encoding = self._meaning.columns, self._encoding
+        table = encoding.middles.apply(table, self._meaning)
+        positions = columns.recall(table, encoding.order, type(self).__name__)
+        names = [columns.names[i] for i in encoding.order] if columns.names else range(len(positions))
+        frame = as_frame(table, positions).set_axis(names, axis=1)
+        if not encoding.levels:
             return frame
-        columns: dict[str, Any] = {}
+        encoded: dict[str, Any] = {}
         for rank, name in enumerate(frame.columns):
-            if levels := self._state["levels"].get(rank):
+            if levels := encoding.levels.get(rank):
                 codes = match_labels(table, [positions[rank]], [(level,) for level in levels], "label")
-                columns |= {f"{name}={level}": (codes == i).astype(float) for i, level in enumerate(levels)}
+                encoded |= {f"{name}={level}": (codes == i).astype(float) for i, level in enumerate(levels)}
             else:
-                columns[str(name)] = frame[name]
-        return pd.DataFrame(columns)
+                encoded[str(name)] = frame[name]
+        return pd.DataFrame(encoded)
 
     def _predict(self, table: Table) -> Floats:
-        rate = np.ravel(self.estimator_.predict(self._features(table))).astype(float)
+        rate, floor = np.ravel(self.estimator_.predict(self._features(table))).astype(float), self._scatter.floor
         if (rate <= 0).any():
             warn(
                 f"{type(self.estimator_).__name__} predicts rates of zero or less in {rows(rate <= 0)}; they are "
-                f"raised to {self._state['floor']:.3g}. A regressor with loss='poisson' avoids this."
+                f"raised to {floor:.3g}. A regressor with loss='poisson' avoids this."
             )
-        return np.where(rate <= 0, self._state["floor"], rate)
+        return np.where(rate <= 0, floor, rate)
 
     def _predict_interval(self, table: Table, level: float, exposure: Floats | None, kind: str) -> Floats:
-        rate = self._predict(table)
-        if kind == "confidence" or self._state["exposure"] is None:
+        rate, scatter = self._predict(table), self._scatter
+        if kind == "confidence" or scatter.exposure is None:
             exposure = None
         elif exposure is None:
-            exposure = np.full_like(rate, self._state["exposure"])
-        return rate_interval(rate, np.full_like(rate, self._state["miss"]), level, exposure)
+            exposure = np.full_like(rate, scatter.exposure)
+        return rate_interval(rate, np.full_like(rate, scatter.miss), level, exposure, self._meaning.rate)
 
     def _summary(self) -> Summary:
-        facts = {"estimator": repr(self.estimator_), "log error beyond noise": float(np.sqrt(self._state["miss"]))}
+        facts = {"estimator": repr(self.estimator_), "log error beyond noise": float(np.sqrt(self._scatter.miss))}
         return Summary("Regressor on rates", facts, pd.DataFrame())
+
+
+def _measure_scatter(target: Target, predicted: Floats) -> Scatter:
+    floor = target.rate[target.rate > 0].min() * HALF_A_DEATH
+    fitted = np.maximum(predicted, floor)
+    if target.noise.is_known:
+        observed = np.where(target.rate > 0, target.rate, HALF_A_DEATH / target.exposure)
+        noise = sampling_variance(fitted * target.exposure)
+    else:
+        observed, noise = np.maximum(target.rate, floor), np.zeros_like(fitted)
+    miss = excess_variance(np.log(observed / fitted) ** 2, noise, np.sum, target.count_weight)
+    return Scatter(float(floor), float(miss), float(np.median(target.exposure)) if target.noise.is_known else None)

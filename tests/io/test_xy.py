@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from skmort.io import to_xy
+from skmort.io import read_table, to_xy
 
 
 @pytest.fixture
@@ -98,3 +98,12 @@ def test_bad_frames(frame, change, message):
 def test_bad_arguments(frame, arguments):
     with pytest.raises(ValueError, match=next(iter(arguments))):
         to_xy(frame, **arguments)
+
+
+def test_periods_longer_than_a_year_keep_their_width(tmp_path):
+    path = tmp_path / "rates.csv"
+    for header in ("1950-1955,1955-1960", "1950-1954,1955-1959"):
+        path.write_text(f"age,{header}\n60,0.020,0.019\n61,0.022,0.021\n")
+        frame = read_table(path, values="rate")
+        assert to_xy(frame)[0].year_width.tolist() == [5] * 4
+    assert "year_width" not in to_xy(frame.assign(year_width=1))[0]

@@ -10,7 +10,7 @@ from pathlib import Path
 from sklearn.dummy import DummyRegressor
 
 import skmort
-from skmort._estimator.base import PICKLE_FORMAT
+from skmort._estimator.stored import PICKLE_FORMAT
 from skmort.laws import Law
 from tests.cases import denmark
 
