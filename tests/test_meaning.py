@@ -193,13 +193,13 @@ def test_a_wrapper_changes_no_meaning(name, shape, wrapper):
         model.fit(X, y.deaths / y.exposure, sample_weight=y.exposure)
     else:
         model.fit(X, y)
+    if wrapper == "stack":
+        model.final_estimator_.coef_[:] = 1
     if wrapper in ("vote", "rates"):  # their members get rates and weights
         bare = clone(bare).fit(X, y.deaths / y.exposure, y.exposure)
-    rows = X[(X.year == X.year.max()) & X.age.isin([65, 80])]  # a stack rescales the rates a little
+    rows = X[(X.year == X.year.max()) & X.age.isin([65, 80])]
     for kind in ["period", "cohort"][: 1 + (name != "laws")]:
-        assert_allclose(
-            expect(model, rows, kind=kind), expect(bare, rows, kind=kind), atol=0.15 if wrapper == "stack" else 1e-3
-        )
+        assert_allclose(expect(model, rows, kind=kind), expect(bare, rows, kind=kind), atol=1e-3)
 
 
 def test_a_vote_of_a_law_and_a_forecaster_is_asked_in_the_forecasters_groups():
