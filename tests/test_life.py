@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -351,3 +353,12 @@ def test_extreme_but_real_rates_are_accepted():
 def test_bad_widths_and_ax_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         life_table([60, 61, 62], **arguments)
+
+
+def test_real_abridged_tables_that_stop_at_84_are_closed_or_queried(external):
+    panel = pd.read_csv(external / "hmd" / "panel.csv.gz").query("year in (1990, 2005, 2015)")
+    for _, rows in panel.groupby(["country", "sex", "year"]):
+        total = rows.groupby(pd.cut(rows.age, ABRIDGED, right=False), observed=True)[["deaths", "exposure"]].sum()
+        with warnings.catch_warnings(record=True, action="always") as seen:
+            guessed = life_table(ABRIDGED[:-1], **total)
+        assert seen or guessed.ex[0] - life_table(total.index, **total).ex[0] < 1.5

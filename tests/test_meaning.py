@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
@@ -217,10 +218,9 @@ def test_a_vote_of_different_kinds_of_rate_is_refused():
         life_expectancy(VotingRegressor(members).fit(X, y.deaths / y.exposure, sample_weight=y.exposure), ask(2019))
 
 
-@pytest.mark.parametrize("step", [StandardScaler(), FunctionTransformer(lambda X: X.assign(age=X.age - 50))])
-def test_a_model_that_cannot_tell_its_ages_needs_them_all(step):
+def test_a_model_that_cannot_tell_its_ages_needs_them_all():
     X, y = data("beta", "single")
-    model = make_pipeline(step, skmort.QuasiBinomialRegressor(link="cloglog")).fit(X, y)
+    model = make_pipeline(StandardScaler(), skmort.QuasiBinomialRegressor(link="cloglog")).fit(X, y)
     assert expect(model, ask(2030, range(65, 100))) == pytest.approx(true_expectancy(65, 2030), abs=0.05)
     for ages in ([65, 85], [80]):
         with pytest.raises(ValueError, match="a row of X for every age"):
@@ -426,3 +426,58 @@ def test_a_years_interval_from_periods_has_a_years_noise():
     X, y = regroup(single_ages(50, 2e4), range(50, 86), 5)
     model, last = skmort.LeeCarterRegressor().fit(X, y), (X.year == 2015) & (X.age == 65)
     assert_allclose(model.predict_interval(ask(2025)), model.predict_interval(ask(2025), exposure=y.exposure[last] / 5))
+
+
+@pytest.mark.parametrize("name", ["lee_carter", "law", "beta"])
+@pytest.mark.parametrize("shift", [0.5, -45])
+def test_a_pipeline_may_shift_the_ages(name, shift):
+    X, y = data(name, "single")
+    model = make_pipeline(FunctionTransformer(lambda X: X.assign(age=X.age + shift)), clone(MODELS[name])).fit(X, y)
+    assert_allclose(expect(model, ask(2019)), expect(fitted(name, "single"), ask(2019)), atol=0.01)
+
+
+@pytest.mark.parametrize("form", ["datetime", "zoned", "date", "Period", "polars"])
+@pytest.mark.parametrize("kind", ["period", "cohort"])
+def test_a_pipeline_is_asked_in_the_container_and_dates_of_its_input(form, kind):
+    X, y = data("beta", "single")
+
+    def calendar_years(X):
+        if form == "polars":
+            return X.select("age", pl.col("year").dt.year()).to_numpy()
+        return np.column_stack([X.age, [date.year for date in X.year]])
+
+    if form == "polars":
+        dated = pl.DataFrame(X.to_dict("list")).with_columns(year=pl.date("year", 12, 31))
+        last = dated.filter((X.year == 2019).to_numpy())
+    else:
+        dated = X.assign(year=YEARS[form](X.year))
+        last = dated[X.year == 2019]
+    model = make_pipeline(FunctionTransformer(calendar_years), clone(MODELS["beta"])).fit(dated, y)
+    assert_allclose(expect(model, last, kind=kind), expect(fitted("beta", "single"), X[X.year == 2019], kind=kind))
+
+
+@pytest.mark.parametrize("hides_widths", [True, False])
+def test_an_open_group_that_a_linear_model_took_for_one_age_is_flagged(hides_widths):
+    X, y = data("beta", "85+" if hides_widths else "85+ unstated")
+    model = clone(MODELS["beta"])
+    model = (
+        make_pipeline(make_column_transformer((StandardScaler(), ["age", "year"])), model) if hides_widths else model
+    )
+    with pytest.warns(UserWarning, match="the rate of its first years"):
+        assert expect(model.fit(X, y), X[X.year == 2019], age=65) == pytest.approx(true_expectancy(65, 2019), abs=1)
+
+
+def test_a_law_asked_about_its_groups_without_their_widths_says_so():
+    X, _ = data("law", "five")
+    with pytest.warns(UserWarning, match="no widths, so the rates are those of single ages"):
+        assert_array_equal(
+            fitted("law", "five").predict(X[["age"]]), fitted("law", "five").predict(X.assign(age_width=1))
+        )
+
+
+def test_an_open_group_serves_as_an_age_where_the_others_are_too_sparse():
+    X, y = data("cbd", "five")
+    kept = (X.year != 2000) | X.age.isin([50, 85])
+    assert expect(clone(MODELS["cbd"]).fit(X[kept], y[kept]), ask(2019)) == pytest.approx(
+        true_expectancy(65, 2019), abs=0.4
+    )

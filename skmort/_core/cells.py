@@ -94,6 +94,9 @@ class AgeGroups:
     def take(self, index: Bools | Ints) -> "AgeGroups":
         return AgeGroups(self.start[index], self.width[index], self.stated, self.doubt)
 
+    def shifted(self, years: float) -> "AgeGroups":
+        return AgeGroups(self.start + years, self.width, self.stated, self.doubt)
+
     def widths_at(self, ages: Floats) -> Floats:
         """The widths of rows that give none: those of these groups if every row starts one, else single ages."""
         if not np.isin(ages, self.start).all():

@@ -13,7 +13,7 @@ from skmort._core.messages import check_level, check_option, warn
 from skmort._core.typing import Floats
 from skmort._estimator.stored import from_stored, to_stored
 from skmort._estimator.summary import Summary
-from skmort._estimator.wrapped import Described
+from skmort._estimator.wrapped import Described, age_shift
 from skmort._input.panel import with_constant_labels
 from skmort._input.table import Table, as_table, combine_labels
 from skmort._input.target import Target, read_per_row, read_target
@@ -139,13 +139,13 @@ class MortalityRegressor(Described, RegressorMixin, BaseEstimator):
         table = with_constant_labels(table, meaning)
         try:
             roles = meaning.columns.roles_in(table, owner)
-            sees_these_ages = np.array_equal(roles.ages(table)[0], ages)
+            shift = age_shift(roles.ages(table)[0], ages)
         except ValueError:  # `predict` will name the fault
-            sees_these_ages = False
-        if not sees_these_ages:
+            shift = None
+        if shift is None:
             return [None] * table.n_rows
         population, keys = combine_labels(table, roles.labels)
-        known = dict(zip(meaning.populations, meaning.ages, strict=True))
+        known = {key: own.shifted(-shift) for key, own in zip(meaning.populations, meaning.ages, strict=True)}
         return [known.get(keys[code]) for code in population]
 
     def _check_options(self, **options: Iterable[Any]) -> None:

@@ -1,5 +1,6 @@
 """Read `X` on behalf of a fitted model, for tools that go on to ask it about other ages and years."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,10 +11,11 @@ import pandas as pd
 from skmort._core.cells import AgeGroups, Periods, Rate
 from skmort._core.typing import Floats, Ints
 from skmort._estimator.wrapped import age_groups, describe
+from skmort._input.axes import years_like
 from skmort._input.meaning import Meaning
 from skmort._input.panel import whole_if_possible
 from skmort._input.roles import Columns, Roles, find_role, names_an_axis
-from skmort._input.table import Table, as_frame, as_table, combine_labels
+from skmort._input.table import Table, as_frame, as_table, combine_labels, holds_times, in_container_of
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,7 @@ class Schedule:
     """The rows of `X`, the positions of its columns by role, and what the model's rates mean."""
 
     model: Any
+    source: Any  # `X` as it was given
     meaning: Meaning | None  # None for a model without skmort in it
     table: Table
     roles: Roles
@@ -55,7 +58,13 @@ class Schedule:
 
     def fitted_groups(self, rows: Ints) -> list[AgeGroups | None]:
         """The groups on which the model was fitted, for the population and year of each of these rows."""
-        return age_groups(self.model, self.copies(rows), self.age[rows])
+        found = age_groups(self.model, self.copies(rows), self.age[rows])
+        if self.meaning is not None and self.meaning.ages and all(groups is None for groups in found):
+            # A Pipeline has changed the ages. If it has only shifted them, a second age will show it.
+            ages = np.append(self.age[rows], self.age[rows] + 1)
+            with suppress(ValueError):
+                found = age_groups(self.model, self.copies(np.tile(rows, 2), age=ages), ages)[: len(rows)]
+        return found
 
     def row_groups(self) -> AgeGroups:
         """The group for which the model takes each row."""
@@ -73,21 +82,26 @@ class Schedule:
 
     def copies(self, rows: Ints, **changed: Floats) -> Any:
         """New input like the given rows of `X`, but with other values in some roles, where it has such columns."""
-        frame = as_frame(self.table, range(len(self.table.columns))).iloc[rows].reset_index(drop=True)
-        for role, values in changed.items():
-            if (position := getattr(self.roles, role)) is not None:
-                frame.isetitem(position, whole_if_possible(values) if np.isfinite(values).all() else values)
-        if self.spare_width_name and "age_width" in changed:
-            frame[self.spare_width_name] = changed["age_width"]
-        return frame if self.table.names else frame.to_numpy()
+        return in_container_of(self.source, self.copied_table(rows, **changed))
 
-    def copies_in_periods(self, rows: Ints, periods_of: Ints) -> Any:
-        """Like `copies`, with the periods of other rows as `X` writes them."""
-        frame, other = (pd.DataFrame(self.copies(index)) for index in (rows, periods_of))
+    def copied_table(self, rows: Ints, **changed: Floats) -> Table:
+        table = self.table.take(rows)
+        for role, values in changed.items():
+            if (position := getattr(self.roles, role)) is None:
+                continue
+            if holds_times(self.table.columns[position]) and (values == np.round(values)).all():
+                table = table.with_values(position, years_like(self.table.columns[position], values))
+            else:
+                table = table.with_values(position, whole_if_possible(values) if np.isfinite(values).all() else values)
+        if self.spare_width_name and "age_width" in changed:
+            table = table.with_column(self.spare_width_name, changed["age_width"])
+        return table
+
+    def in_periods_of(self, table: Table, rows: Ints) -> Table:
+        """Give a copied table the periods of some rows of `X`, as `X` writes them."""
         for position in (self.roles.year, self.roles.year_width):
-            if position is not None:
-                frame.isetitem(position, other.iloc[:, position])
-        return frame if self.table.names else frame.to_numpy()
+            table = table if position is None else table.with_values(position, self.table.columns[position][rows])
+        return table
 
     def labels(self, rows: Ints) -> pd.DataFrame:
         frame = as_frame(self.table, self.roles.labels).iloc[rows].reset_index(drop=True)
@@ -108,7 +122,7 @@ def read_schedule(
     labels = _find_labels(table, columns, sees_input, roles, population)
     had_widths = meaning is not None and any(groups.stated for groups in meaning.ages)
     spare = columns.age_width_name if had_widths and sees_input and table.names and roles.age_width is None else None
-    return Schedule(model, meaning, table, replace(roles, labels=labels), *combine_labels(table, labels), spare)
+    return Schedule(model, X, meaning, table, replace(roles, labels=labels), *combine_labels(table, labels), spare)
 
 
 def _fitted_name(columns: Columns, position: int | None) -> str | None:

@@ -104,6 +104,14 @@ def age_groups(model: Any, X: Any, ages: Floats) -> list[AgeGroups | None]:
     return [_in_common(row) for row in zip(*answers, strict=True)] if answers else [None] * len(ages)
 
 
+def age_shift(seen: Floats, given: Floats) -> float | None:
+    """What a Pipeline has added to the `given` ages; None if it may have done anything else to them."""
+    shift = seen - given
+    if not shift.any():
+        return 0.0
+    return float(shift[0]) if np.ptp(given) > 0 and np.ptp(shift) < 1e-9 else None
+
+
 def _in_common(opinions: Sequence[AgeGroups | None]) -> AgeGroups | None:
     known = [groups for groups in opinions if groups is not None]
     if len(known) <= 1:

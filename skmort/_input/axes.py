@@ -71,6 +71,16 @@ def periods_in(values: Any, what: str) -> Periods:
     return Periods(np.array([first for first, _ in known], float), np.array(period_widths(known), float)).take(codes)
 
 
+def years_like(template: Any, years: Floats) -> Any:
+    """Whole years in the form of a column of dates or Periods: on its day of the year, or with its frequency."""
+    first, distinct, position = pd.Series(template).iloc[0], *np.unique(years.astype(int), return_inverse=True)
+    if isinstance(first, pd.Period):
+        return pd.array([pd.Period(year=year, freq="Y") for year in distinct])[position]
+    day = min(first.day, 28) if first.month == 2 else first.day
+    dates = [first.replace(year=year, day=day) for year in distinct]
+    return np.array(dates, template.dtype)[position] if isinstance(template, np.ndarray) else pd.array(dates)[position]
+
+
 def _holds_text(values: Any) -> bool:
     """Whether a column has labels that are not just numbers in another dtype."""
     if values.dtype.kind not in "OSU" or holds_times(values):

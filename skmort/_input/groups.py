@@ -158,7 +158,10 @@ def _judge_last_group(curve: Curve, width: Floats) -> LastGroup:
         is_closed = evidence < -2 * _DECISIVE and not is_grouped and _closing_matters(start, width, rate)
         return LastGroup.CLOSED if is_closed else by_custom
     if is_grouped:  # tables in groups usually end in an open one, and abridged ones nearly always
-        evidence += 6 if start[0] < 5 else 2.5
+        evidence += 2.5 if start[0] >= 5 else 6 if start[-1] >= 85 else 4
+        evidence += _evidence_of_longevity(start[-1], rate[-1], curve.exposure)
+        if start[-1] < 85:  # later, an open group is too little larger than a closed one
+            evidence += _evidence_of_group_size(width[-2:], rate[-2], curve.exposure)
     else:  # open groups start at round ages
         evidence += _evidence_of_exposure(curve.exposure) - (0 if start[-1] % 5 == 0 else 3)
         if 0 <= evidence < _DECISIVE + 1:  # too little to overrule a model's single ages, or to doubt a table's end
@@ -211,6 +214,25 @@ def _evidence_of_rates(start: Floats, width: Floats, rate: Floats, exposure: Flo
     if is_grouped and observed < if_closed - 2.5 * np.sqrt(variance):  # too low for either, so merely a poor figure
         return 0.0
     return float((observed - if_closed) ** 2 - (observed - if_open) ** 2) / (2 * variance)
+
+
+def _evidence_of_longevity(age: float, rate: float, exposure: Floats | None) -> float:
+    """Were the group open, its members would live 1 / rate years. No population has come near 14 years at 80."""
+    deaths = np.inf if exposure is None else rate * exposure[-1]
+    longest = 14 * np.exp(-0.06 * (age - 80)) * (1 + 2 / np.sqrt(max(deaths, 1)))
+    return -4.0 if 0 < rate * longest < 1 else 0.0
+
+
+def _evidence_of_group_size(widths: Floats, rate_before: float, exposure: Floats | None) -> float:
+    """A closed group has the survivors of the one before, give or take the sizes of cohorts. An open one has more."""
+    if exposure is None or exposure[-2:].min() < 30 or np.ptp(exposure[-3:]) == 0 or rate_before == 0:
+        return 0.0
+    hazards = widths * rate_before * np.array([1, np.exp(0.1 * widths.mean())])
+    lived = widths * -np.expm1(-hazards) / hazards
+    if_closed = np.log(lived[1] / lived[0]) - hazards[0] - 0.1  # older cohorts tend to be smaller
+    more = -0.7 * np.log(-np.expm1(-hazards[1]))
+    observed = np.log(exposure[-1] / exposure[-2]) - if_closed
+    return float(np.clip((observed - more / 2) * more / 0.2**2, -5, 5))
 
 
 def _evidence_of_exposure(exposure: Floats | None) -> float:

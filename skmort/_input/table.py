@@ -31,12 +31,15 @@ class Table:
         return as_numbers(self.columns[position], f"Column {self.label(position)!r} of X", allow_infinite)
 
     def with_column(self, name: str, value: Any) -> "Table":
-        """The named table with one more column, which is constant."""
+        """The named table with one more column: a constant, or a value for each row."""
         return Table([*self.columns, np.full(self.n_rows, value)], [*(self.names or []), name], self.n_rows)
 
     def with_values(self, position: int, values: Any) -> "Table":
         """The table with other values in one column."""
         return Table([values if i == position else own for i, own in enumerate(self.columns)], self.names, self.n_rows)
+
+    def take(self, index: Ints) -> "Table":
+        return Table([column[index] for column in self.columns], self.names, len(index))
 
     def holds_labels(self, position: int) -> bool:
         """Whether the column is non-numeric."""
@@ -209,3 +212,24 @@ def as_frame(table: Table, positions: Sequence[int]) -> pd.DataFrame:
     """Some columns as a pandas frame, named if the table is."""
     frame = pd.DataFrame({i: table.columns[p] for i, p in enumerate(positions)}, index=pd.RangeIndex(table.n_rows))
     return frame.set_axis([table.names[p] for p in positions], axis=1) if table.names else frame
+
+
+def stack_tables(tables: Sequence[Table]) -> Table:
+    """The rows of tables with the same columns, one below the other."""
+
+    def joined(parts: Sequence[Any]) -> Any:
+        if all(isinstance(part, np.ndarray) for part in parts):
+            return np.concatenate(parts)
+        return pd.concat(map(pd.Series, parts), ignore_index=True).array
+
+    columns = [joined(parts) for parts in zip(*(table.columns for table in tables), strict=True)]
+    return Table(columns, tables[0].names, sum(table.n_rows for table in tables))
+
+
+def in_container_of(like: Any, table: Table) -> Any:
+    """The table as the kind of frame or array that `like` is, since the steps of a Pipeline may depend on that."""
+    if hasattr(like, "get_columns"):  # polars, whose categories came to us as text
+        frame = type(like)(dict(zip(table.names or [], table.columns, strict=True)))
+        return frame.cast({name: kind for name, kind in like.schema.items() if str(kind).startswith(("Cat", "Enum"))})
+    frame = as_frame(table, range(len(table.columns)))
+    return frame if table.names else frame.to_numpy()

@@ -1,5 +1,6 @@
 """The Lee-Carter family as presets of one specification, fitted to each population and projected."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -118,32 +119,45 @@ def fit_population(
 
     `forecast_only` skips the maximum-likelihood fit of a cohort model, and gives its companion in that place.
     """
-    ages, whole = panel.observed[population].any(axis=1), grid_of(panel, population, poisson)
-    last = np.flatnonzero(ages)[-1:]
+    ages = panel.observed[population].any(axis=1)
+    last = int(np.flatnonzero(ages)[-1])
     minds_open_group = spec.cohort or not spec.age_effect  # to Lee-Carter it is an age like any other
-    sets_aside = minds_open_group and panel.groups.spans_generations[last].any() and ages.sum() > fewest_ages(spec)
-    ages[last] = not sets_aside
+    if minds_open_group and panel.groups.spans_generations[last] and ages.sum() > fewest_ages(spec):
+        with suppress(ValueError):  # the closed groups alone are too sparse, so the open one must serve as an age
+            closed = ages & (np.arange(len(ages)) != last)
+            fit = _fit_ages(panel, population, closed, spec, poisson, offset, forecast_only)
+            return _with_open_group(fit, panel, grid_of(panel, population, poisson), last)
+    return _fit_ages(panel, population, ages, spec, poisson, offset, forecast_only)
+
+
+def _fit_ages(
+    panel: Panel,
+    population: int,
+    ages: Bools,
+    spec: Specification,
+    poisson: bool,
+    offset: Floats | None,
+    forecast_only: bool,
+) -> PopulationFit:
     years = panel.observed[population][ages].any(axis=0)
     if years.sum() < 2:
         raise ValueError(f"Too few years{panel.describe(population)}.")
-    block = np.ix_(ages, years)
+    block, whole = np.ix_(ages, years), grid_of(panel, population, poisson)
     grid = Grid(whole.response[block], whole.weight[block], poisson)
     if poisson and not grid.response.any():
         raise ValueError(
             f"The rows{panel.describe(population)} have no deaths at all. Drop them, or merge populations."
         )
-
     cohorts = _find_cohorts(panel, ages, years, grid.weight > 0) if spec.cohort else None
     shift = 0.0 if offset is None else offset[block]
     estimates = _fit_grid(grid, spec, panel.mid_ages[ages], _widths(panel)[ages], cohorts, shift, forecast_only)
-    fit = PopulationFit(ages, years, *estimates, cohorts)
-    if not sets_aside:
-        return fit
-    group = OpenGroup(last[0], *members_of_open_group(panel.ages[last[0]])[::2])
-    borrowed = _project_open_group(fit, group, panel, panel.years)
-    level, trend, centre = fit_departure(
-        Grid(whole.response[last[0]], whole.weight[last[0]], poisson), panel.years, borrowed
-    )
+    return PopulationFit(ages, years, *estimates, cohorts)
+
+
+def _with_open_group(fit: PopulationFit, panel: Panel, whole: Grid, position: int) -> PopulationFit:
+    group = OpenGroup(position, *members_of_open_group(panel.ages[position])[::2])
+    row = Grid(whole.response[position], whole.weight[position], whole.poisson)
+    level, trend, centre = fit_departure(row, panel.years, _project_open_group(fit, group, panel, panel.years))
     return replace(fit, open_group=replace(group, level=level, trend=trend, centre=centre))
 
 

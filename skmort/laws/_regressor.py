@@ -14,6 +14,7 @@ from skmort._core.noise import rate_interval
 from skmort._core.typing import Floats
 from skmort._estimator.base import MortalityRegressor, public
 from skmort._estimator.summary import Summary
+from skmort._estimator.wrapped import age_shift
 from skmort._input.groups import Spacing, groups_of_rows, spacing_of
 from skmort._input.meaning import Meaning
 from skmort._input.panel import whole_if_possible
@@ -256,16 +257,26 @@ class ParametricLawRegressor(MortalityRegressor):
         return {names.index(name): float(value) for name, value in given.items()}
 
     def _age_groups(self, table: Table, ages: Floats) -> list[AgeGroups | None]:
-        return [self._meaning.ages[0] if np.array_equal(self._read_rows(table)[0], ages) else None] * table.n_rows
+        shift = age_shift(self._given_rows(table)[0], ages)
+        return [None if shift is None else self._meaning.ages[0].shifted(-shift)] * table.n_rows
+
+    def _given_rows(self, table: Table) -> tuple[Floats, Floats]:
+        columns = self._meaning.columns
+        had_more = columns.names is not None or columns.roles.age_width is not None
+        only_ages = table.names is None and len(table.columns) == 1 and had_more
+        return (Roles(0) if only_ages else columns.roles_in(table, type(self).__name__)).ages(table)
 
     def _read_rows(self, table: Table) -> tuple[Floats, Floats]:
         """Ages and widths. Rows without a width are single ages, unless `fit` took just such rows for groups."""
-        columns, groups = self._meaning.columns, self._meaning.ages[0]
-        only_ages = (
-            table.names is None and len(table.columns) == 1 and (columns.names or columns.roles.age_width is not None)
-        )
-        age, width = (Roles(0) if only_ages else columns.roles_in(table, type(self).__name__)).ages(table)
-        return age, np.where(np.isnan(width), 1.0 if groups.stated else groups.widths_at(age), width)
+        (age, width), groups = self._given_rows(table), self._meaning.ages[0]
+        if not groups.stated:
+            return age, np.where(np.isnan(width), groups.widths_at(age), width)
+        if np.isnan(width).all() and np.median(groups.width) > 1 and np.array_equal(np.unique(age), groups.start):
+            warn(
+                "X has the first ages of the fitted groups but no widths, so the rates are those of single ages. "
+                "Add the column `age_width`: the groups' widths for their rates, or 1 for these."
+            )
+        return age, np.where(np.isnan(width), 1.0, width)
 
     def _rates(self, age_rows: AgeRows) -> Floats:
         law = self._solution.law

@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from skmort._core.cells import OLDEST_AGE, AgeGroups, Periods
+from skmort._core.cells import OLDEST_AGE, AgeGroups, Periods, Rate
 from skmort._core.messages import collect_warnings, listing, warn
 from skmort._core.survival import closed_groups
 from skmort._core.typing import Floats, Ints
 from skmort._estimator.schedule import Schedule
-from skmort._input.groups import Curve, Spacing, joined_groups, settle_groups, spacing_of
+from skmort._input.groups import Curve, LastGroup, Spacing, joined_groups, settle_groups, spacing_of
+from skmort._input.table import Table, as_frame, in_container_of, stack_tables
 from skmort.life._table import SEXES, require_joined, warn_of_early_end
 
 
@@ -80,6 +80,8 @@ def _make_requests(schedule: Schedule, ages: Any, kind: str, closing: str) -> li
             period, wanted = np.repeat(np.arange(len(rows)), len(distinct)), np.tile(distinct, len(rows))
         sex = _sex(schedule, schedule.names[population])
         for groups, templates, among in _tables(schedule, population, fitted, wanted):
+            if groups.spans_generations[-1] and (schedule.meaning is None or schedule.meaning.has_features):
+                groups = _as_modelled(schedule, groups, templates, rows[0])
             _check_table(groups, wanted[among], closing)
             asked = periods.take(rows)
             request = Request(kind, sex, groups, templates, rows, asked, period[among], wanted[among], np.zeros(0))
@@ -133,8 +135,10 @@ def _require_alike(schedule: Schedule, rows: Ints, templates: Ints, fitted_ages_
     """Rows are copied from templates, so a model that may use any column needs the rest to be the same in both."""
     if fitted_ages_known and schedule.meaning is not None and not schedule.meaning.has_features:
         return
-    blank = dict.fromkeys(["year", "year_width", *["age", "age_width"] * fitted_ages_known], np.zeros(len(rows)))
-    own, copied = (pd.DataFrame(schedule.copies(index, **blank)) for index in (rows, templates))
+    roles = schedule.roles
+    changed = roles.axes if fitted_ages_known else [roles.year, roles.year_width]
+    others = [i for i in range(len(schedule.table.columns)) if i not in changed]
+    own, copied = (as_frame(schedule.table.take(index), others) for index in (rows, templates))
     if differing := [name for name in own.columns if not own[name].equals(copied[name])]:
         raise ValueError(
             f"Column {listing(differing)} of X varies within one population. Name it in `population` if it tells "
@@ -179,6 +183,24 @@ def _groups_in_input(schedule: Schedule, templates: Ints, fitted: AgeGroups | No
     return groups
 
 
+def _as_modelled(schedule: Schedule, groups: AgeGroups, templates: Ints | None, row: int) -> AgeGroups:
+    """A model of plain features may have taken an open group for its first age. That rate must not hold for life."""
+    if templates is None:
+        asked = schedule.copies(np.full(len(groups), row), age=groups.start, age_width=groups.width)
+    else:
+        asked = schedule.copies(templates)
+    curve = Curve(groups.start, np.asarray(schedule.model.predict(asked), dtype=float), kind=schedule.rate)
+    closed, last = joined_groups(curve, np.append(groups.width[:-1], np.nan))
+    if last is not LastGroup.CLOSED or schedule.rate is Rate.WHOLE_GROUP:
+        return groups
+    warn(
+        f"The model gives the open group {groups.start[-1]:g}+ the rate of its first years, so the table is extended "
+        "from there, and the group has probably distorted the fit. Let the final estimator see the columns `age` and "
+        "`age_width`, or give the open group a feature of its own."
+    )
+    return closed
+
+
 def _require_enough(start: Floats) -> None:
     if len(start) < 3:
         raise ValueError(
@@ -208,11 +230,10 @@ def _sex(schedule: Schedule, names: tuple[str, ...]) -> str | None:
 
 def rows_to_ask(schedule: Schedule, requests: list[Request]) -> Any:
     """Input for the model: for each request and each of its times, a row for each age group."""
-    frames = [_rows_of(schedule, request) for request in requests]
-    return pd.concat(frames, ignore_index=True) if schedule.table.names else np.vstack(frames)
+    return in_container_of(schedule.source, stack_tables([_rows_of(schedule, request) for request in requests]))
 
 
-def _rows_of(schedule: Schedule, request: Request) -> Any:
+def _rows_of(schedule: Schedule, request: Request) -> Table:
     groups, n_times = request.groups, request.n_times
     changed: dict[str, Floats] = {}
     if request.templates is None:
@@ -223,5 +244,5 @@ def _rows_of(schedule: Schedule, request: Request) -> Any:
     if request.kind == "cohort":
         changed |= {"year": np.repeat(request.years, len(groups)), "year_width": np.ones(request.n_rates)}
     elif request.templates is not None:
-        return schedule.copies_in_periods(sources, np.repeat(request.rows, len(groups)))
-    return schedule.copies(sources, **changed)
+        return schedule.in_periods_of(schedule.copied_table(sources), np.repeat(request.rows, len(groups)))
+    return schedule.copied_table(sources, **changed)
