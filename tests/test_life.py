@@ -175,7 +175,9 @@ def test_what_cannot_be_computed_is_refused():
     with pytest.raises(ValueError, match="needs a year"):
         life_expectancy(law, ONE_X[["age"]], kind="cohort")
     with pytest.raises(ValueError, match="simulates no paths"):
-        life_expectancy(law, ONE_X[["age"]], level=0.9)
+        life_expectancy(
+            HistGradientBoostingRegressor(loss="poisson").fit(ONE_X[["age"]], RATE), ONE_X[["age"]], level=0.9
+        )
     with pytest.raises(ValueError, match="do not join up after age 39"):
         life_expectancy(RandomWalkRegressor().fit(X[X.age != 40], Y[X.age != 40]), X[:1])
     derived = X.assign(cohort=X.year - X.age)

@@ -275,7 +275,7 @@ def test_the_noise_of_a_probability_is_binomial(loss):
 def test_weights_that_say_nothing_of_exposure_leave_rates_alone(name, ages):
     X, y = denmark(ages, (1990, 2012), "male")
     X, rate = X[["age", "year"]], y.deaths / y.exposure
-    kept = (X.index % 7 > 0) | (X.year > 2010)
+    kept = (X.index % 7 > 0) | ~X.year.between(1993, 1999)
 
     def band(rows, weight):
         return clone(MODELS[name]).fit(X[rows], rate[rows], weight).predict_interval(X[X.year == 2012])

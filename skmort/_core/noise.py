@@ -43,7 +43,10 @@ def sampling_variance(expected_deaths: Floats) -> Floats:
 @cache
 def _sampling_variance_table() -> tuple[Floats, Floats]:
     # The textbook 1 / expected is off by a third at 5 deaths, which would be mistaken for a miss of the model.
-    mean, deaths = np.geomspace(1e-3, 1e3, 120)[:, None], np.arange(1300.0)
+    mean, deaths = (
+        np.append(np.geomspace(1e-12, 1e-3, 180, endpoint=False), np.geomspace(1e-3, 1e3, 120))[:, None],
+        np.arange(1300.0),
+    )
     probability = np.exp(special.xlogy(deaths, mean) - mean - special.gammaln(deaths + 1))
     mean_square = (probability * np.log(np.maximum(deaths, HALF_A_DEATH) / mean) ** 2).sum(axis=1)
     return np.log(mean[:, 0]), mean_square * mean[:, 0]
@@ -55,19 +58,38 @@ def age_kernel(ages: Floats, bandwidth: float | Floats) -> Floats:
 
 
 def excess_variance(
-    squared_error: Floats, noise: Floats, pool: Callable[[Floats], Floats], present: Floats | Bools | float = 1.0
+    squared_error: Floats,
+    noise: Floats,
+    pool: Callable[[Floats], Floats],
+    present: Floats | Bools | float = 1.0,
+    *,
+    proven: bool = False,
 ) -> Floats:
     """The part of squared log errors that their noise does not explain, averaged over like rows.
 
     `pool` adds up values over the rows that are like each row, and its result broadcasts against the rows. A squared
     error has variance 2 (noise + excess)², so noisy rows count for less; a few rounds settle those weights.
+    `proven` takes off the standard error that noise alone would give the result.
     """
     weight = present * np.ones_like(squared_error)
     excess = quotient(pool(weight * squared_error), pool(weight))
     for _ in range(4):
         weight = present / (noise + excess + 1e-12) ** 2
         excess = np.maximum(quotient(pool(weight * (squared_error - noise)), pool(weight)), 0)
+    if proven:
+        excess = np.maximum(excess - np.sqrt(quotient(2.0, pool(present / (noise + 1e-12) ** 2))), 0)
     return excess
+
+
+def square_root(covariance: Floats) -> Floats:
+    """The symmetric one, under which like covariances turn the same normals into like paths."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.swapaxes(-1, -2)
+
+
+def perturbed(rate: Floats, log_errors: Floats, kind: Rate = Rate.CENTRAL) -> Floats:
+    """Rates on paths. They stay finite and positive however vague the model, and a probability stays below 1."""
+    return np.minimum(rate * np.exp(np.clip(log_errors, -100, 100)), np.inf if kind is Rate.CENTRAL else 1.0)
 
 
 def rate_interval(

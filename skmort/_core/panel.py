@@ -65,6 +65,19 @@ class Panel:
             row_weight=self.row_weight[..., :n_years],
         )
 
+    def of(self, populations: Ints) -> "Panel":
+        """Some of the populations, in the years in which any of them has data."""
+        years = np.flatnonzero(self.observed[populations].any(axis=(0, 1)))
+        return replace(
+            self,
+            populations=[self.populations[i] for i in populations],
+            periods=self.periods.take(years),
+            rate=self.rate[populations][..., years],
+            exposure=self.exposure[populations][..., years],
+            count_weight=self.count_weight[populations][..., years],
+            row_weight=self.row_weight[populations][..., years],
+        )
+
     def only(self, kept: Bools) -> "Panel":
         """The panel with all cells missing but the `kept` ones."""
         if kept.all():

@@ -6,10 +6,12 @@ from typing import Any, ClassVar, Self, TypeVar
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from skmort._core.cells import AgeGroups, Rate
-from skmort._core.messages import check_level, check_option, warn
+from skmort._core.messages import check_level, check_option, check_whole_number, warn
+from skmort._core.once import Once
 from skmort._core.typing import Floats
 from skmort._estimator.stored import from_stored, to_stored
 from skmort._estimator.summary import Summary
@@ -59,6 +61,7 @@ class MortalityRegressor(Described, RegressorMixin, BaseEstimator):
         target = read_target(y, sample_weight, table.n_rows)
         params = self.get_params(deep=False)
         fresh = type(self)(**params)
+        fresh._once = Once()
         with np.errstate(all="ignore"):  # solvers probe invalid points on purpose, and check what they return
             fresh._fit(table, target)
         fresh.rate_ = fresh._meaning.rate.symbol
@@ -110,6 +113,27 @@ class MortalityRegressor(Described, RegressorMixin, BaseEstimator):
         with np.errstate(all="ignore"):
             return self._predict_interval(table, level, exposures, kind)
 
+    def simulate(self, X: Any, n_paths: int = 1000, random_state: Any = None) -> Floats:
+        """Draw paths of the true rates, correlated between rows as the model's errors are.
+
+        They spread as the prediction intervals do, less the noise of observing a rate.
+
+        Parameters
+        ----------
+        X : frame or array of shape (n_rows, n_columns)
+        n_paths : int, default=1000
+        random_state : int, RandomState or None
+
+        Returns
+        -------
+        ndarray of shape (n_paths, n_rows)
+        """
+        check_is_fitted(self)
+        check_whole_number("n_paths", n_paths, 1)
+        random = np.random.default_rng(check_random_state(random_state).randint(2**31, size=4))
+        with np.errstate(all="ignore"):
+            return self._simulate(as_table(X), n_paths, random)
+
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Poisson D² of the predicted rates, weighted by exposure where it is known. The best score is 1."""
         check_is_fitted(self)
@@ -127,6 +151,9 @@ class MortalityRegressor(Described, RegressorMixin, BaseEstimator):
         raise NotImplementedError
 
     def _predict_interval(self, table: Table, level: float, exposure: Floats | None, kind: str) -> Floats:
+        raise NotImplementedError
+
+    def _simulate(self, table: Table, n_paths: int, random: np.random.Generator) -> Floats:
         raise NotImplementedError
 
     def _summary(self) -> Summary:
@@ -165,10 +192,14 @@ class MortalityRegressor(Described, RegressorMixin, BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return to_stored(type(self), super().__getstate__())
+        state = dict(super().__getstate__())
+        state.pop("_once", None)
+        return to_stored(type(self), state)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(from_stored(type(self), state))
+        if "_meaning" in vars(self):
+            self._once = Once()
 
 
 def _check_name_of_y(target: Target, rate: Rate, owner: str) -> None:

@@ -75,6 +75,7 @@ def _rate_regressor(state: Plain, stored: Plain) -> Plain:
     return {
         "_meaning": _feature_meaning(stored, "CENTRAL", "UNKNOWN" if state["exposure"] is None else "COUNTS"),
         "_encoding": {"order": state["columns"]["positions"], "levels": state["levels"], "middles": {}},
+        "_rows": None,
         "_scatter": {name: state[name] for name in ("floor", "miss", "exposure")},
     }
 
@@ -181,7 +182,7 @@ def _gee(state: Plain, stored: Plain) -> Plain:
 
 
 def _auto(state: Plain, stored: Plain) -> Plain:
-    ages = stored["_training"]["panel"]["mid_ages"]
+    ages, fits = stored["_training"]["panel"]["mid_ages"], state["fit"]["populations"]
     stretched = ages + 4 * np.log1p(ages)
     length = np.ptp(stretched) + 10
     frequency = np.pi * np.arange(min(len(ages), int(length / 9) + 1)) / length
@@ -189,10 +190,25 @@ def _auto(state: Plain, stored: Plain) -> Plain:
     basis = {
         "waves": waves * np.interp(ages, [50, 90], [1, 0.5])[:, None],
         "lasting": 80 / length / (1 + (40 * frequency) ** 2),
+        "passing": 40 / length / (1 + (20 * frequency) ** 2),
         "member_ages": np.floor(ages),
         "loadings": np.diag(np.minimum(ages / 40, 1)),
+        "cohorts": fits[0]["cohorts"],
     }
-    return {"_solution": {"basis": basis, "populations": state["fit"]["populations"]}}
+    sizes = {"common_trend": 0.02, "trend": 0.005, "swing": 0.01, "swing_years": 10.0, "step": 0.014, "blip": 0.007}
+    sizes |= {"cohort": 0.06, "cohort_years": 8.0, "odd_cohort": 0.012, "cohort_fading": 0.02}
+    parts = ("shape", "index_weights", "blips", "cohort_weights")
+    deaths = np.array([fit["information"] for fit in fits])
+    solution = {
+        "basis": basis,
+        "families": [],
+        "family": np.full(len(fits), -1),
+        "populations": [{"prior": sizes} | {name: fit[name] for name in parts} for fit in fits],
+        "shocks": np.array([fit["shock"] for fit in fits]),
+        "trust": deaths / (deaths + 200),
+        "own_share": 0.6,
+    }
+    return {"_solution": solution}
 
 
 _UPGRADES = {

@@ -8,14 +8,17 @@ import numpy as np
 from sklearn import config_context
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
+from sklearn.utils import check_random_state
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted
 
 from skmort._core.cells import AgeGroups
-from skmort._core.messages import listing
+from skmort._core.messages import check_whole_number, collect_warnings, listing
 from skmort._core.typing import Floats
 from skmort._input.meaning import Meaning
 from skmort._input.table import Table, as_table
+
+_RATES_AT_ONCE = 5_000_000
 
 
 class Described:
@@ -153,6 +156,25 @@ def fit_with_weights(model: Any, X: Any, y: Any, sample_weight: Any) -> Any:
     # Weights that the user gave to us are meant for the final estimator, whatever requests the steps declare.
     with config_context(enable_metadata_routing=False):
         return model.fit(X, y, **{f"{prefix}sample_weight": sample_weight})
+
+
+def simulate(model: Any, X: Any, n_paths: int, random_state: Any) -> Floats:
+    """Paths (n_paths, n_rows) from an estimator, a Pipeline or a fitted search."""
+    estimator, X = unwrap(model, X)
+    if not hasattr(estimator, "simulate"):
+        raise ValueError(
+            f"{type(estimator).__name__} simulates no paths, so it gives no interval. Wrap it in RateRegressor."
+        )
+    return estimator.simulate(X, n_paths, random_state)
+
+
+def paths_in_chunks(model: Any, X: Any, n_rows: int, n_paths: int, random_state: Any) -> Iterator[Floats]:
+    """Like `simulate`, some paths at a time, so that memory does not grow with their number."""
+    check_whole_number("n_paths", n_paths, 1)
+    random, step = check_random_state(random_state), max(_RATES_AT_ONCE // n_rows, 10)
+    yield simulate(model, X, min(step, n_paths), random)
+    for done in range(step, n_paths, step):
+        yield collect_warnings(simulate, model, X, min(step, n_paths - done), random)[0]  # they were raised above
 
 
 def predict_interval(model: Any, X: Any, level: float = 0.95, exposure: Any = None, kind: str = "prediction") -> Floats:

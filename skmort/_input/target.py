@@ -170,6 +170,15 @@ def check_units(target: Target, age: Floats | None = None) -> None:
             )
 
 
+def warn_of_few_deaths(target: Target, needed: float, purpose: str, remedy: str = "Use ") -> None:
+    """`remedy` starts a sentence that goes on to name the model for small populations."""
+    if target.noise.is_known and (deaths := target.deaths[target.used].sum()) < needed:
+        warn(
+            f"The population is too small: {deaths:.3g} deaths are too few for {purpose}. {remedy}"
+            "AutoMortalityRegressor, fitted together with related populations from which it can borrow."
+        )
+
+
 def could_be_per_thousand(age: Floats, rate: Floats) -> bool:
     """Per 1,000, the rates of infants and of those near 60 exceed 2 anywhere. Lower ones are extreme, but real."""
     return bool(rate.max() > 2 or (age.min() > 0 and age.max() < 55))

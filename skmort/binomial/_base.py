@@ -10,12 +10,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from skmort._core.cells import Rate
 from skmort._core.messages import listing, rows, warn
+from skmort._core.noise import square_root
 from skmort._core.typing import Floats
 from skmort._estimator.base import MortalityRegressor
 from skmort._estimator.summary import Summary, wald_table
 from skmort._input.features import Middles, describe_features, usual_roles
 from skmort._input.table import Table, as_table
-from skmort._input.target import Target, check_units, read_target
+from skmort._input.target import Target, check_units, read_target, warn_of_few_deaths
 from skmort.binomial._design import orthonormal_design, separating_features
 from skmort.binomial._links import LINKS, Link, Mean, odds_of
 from skmort.binomial._moments import constant_dispersion, fit_binomial
@@ -107,6 +108,10 @@ class BinomialRegressor(MortalityRegressor):
         self.df_residual_ = data.residual_df
         if not positions:
             self._record_beta(estimate)
+        if data.n.max() >= 20 and converged:  # among a few individuals, few deaths are no surprise
+            warn_of_few_deaths(
+                target, 3 * data.design.shape[1], f"{data.design.shape[1]} coefficient(s)", "Use fewer features, or "
+            )
         self._diagnose(data, features, mean, converged and estimate.converged)
 
     @property
@@ -208,9 +213,25 @@ class BinomialRegressor(MortalityRegressor):
     def _predict(self, table: Table) -> Floats:
         return self._mean(table).value
 
-    def _predict_interval(self, table: Table, level: float, exposure: Floats | None, kind: str) -> Floats:
+    def _design(self, table: Table) -> Floats:
+        """The rows on the orthonormal design. Raw columns such as the year would lose digits."""
         to_raw = self._solution.to_raw
-        design = to_raw[0] + self._features(table) @ to_raw[1:]  # raw columns such as the year would lose digits
+        return to_raw[0] + self._features(table) @ to_raw[1:]
+
+    def _simulate(self, table: Table, n_paths: int, random: np.random.Generator) -> Floats:
+        fit = self._solution
+        coef = fit.coef + random.standard_normal((n_paths, len(fit.coef))) @ square_root(fit.covariance[:-1, :-1])
+        return np.clip(self._own_probabilities(self._link()(coef @ self._design(table).T), random), 1e-100, 1)
+
+    def _own_probabilities(self, mean: Mean, random: np.random.Generator) -> Floats:
+        """Let each row's probability vary about its mean as theta says. A constant dispersion says nothing of that."""
+        if not self.theta_ > 0:
+            return mean.value
+        size = max(1 / self.theta_ - 1, 1e-9)
+        return random.beta(size * mean.value, size * mean.rest)
+
+    def _predict_interval(self, table: Table, level: float, exposure: Floats | None, kind: str) -> Floats:
+        design = self._design(table)
         eta = design @ self._solution.coef
         variance = np.einsum("ij,ij->i", design @ self._solution.covariance[:-1, :-1], design)
         tails = np.array([1 - level, 1 + level]) / 2

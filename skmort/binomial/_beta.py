@@ -180,6 +180,11 @@ class BetaBinomialRegressor(BinomialRegressor):
             return 1 + self._own_dispersion * n * mean.value
         return super()._variance_ratio(n, mean)
 
+    def _own_probabilities(self, mean: Mean, random: np.random.Generator) -> Floats:
+        if not self._form.on_odds or not self._own_dispersion > 0:
+            return super()._own_probabilities(mean, random)
+        return random.gamma(1 / self._own_dispersion, self._own_dispersion * mean.value)
+
     def _rate_quantiles(self, tails: Floats, n: Floats, mean: Mean, variance_ratio: Floats) -> Floats:
         if not self._form.on_odds:
             return super()._rate_quantiles(tails, n, mean, variance_ratio)

@@ -12,21 +12,21 @@ from skmort._estimator.base import public
 from skmort._estimator.summary import Summary
 from skmort._input.panel import population_index
 from skmort.forecasting._base import PanelRegressor, by_age
-from skmort.forecasting._process import Posterior, fit_process, project_process
-from skmort.forecasting._uncertainty import Forecast, common_movement
+from skmort.forecasting._forecast import Forecast, common_movement
+from skmort.forecasting._posterior import Posterior, Process, project
+from skmort.forecasting._sources import Estimation
 
-_OWN_SHARE = 0.6  # of a large population's forecast change; the rest is the mean change of all populations
-_SMALL_POPULATION = 200.0  # deaths a year at which a population's own trend is trusted half as much
+_FEWEST_DEATHS = 100
 
 
 @public
 class AutoMortalityRegressor(PanelRegressor[Posterior]):
     """skmort's most accurate forecaster, with nothing to tune.
 
-    Each population's log rates are a smooth age curve, plus movements that are smooth over age (a lasting trend,
-    changes of pace that die away, and one-year blips), plus a cohort effect. Cells count by their deaths, and a year
-    far out of line, such as 2020, is taken as a blip. Forecast changes are drawn toward the mean of all populations,
-    so fit related populations together.
+    Log rates are a smooth age curve, plus movements that are smooth over age (a lasting trend, changes of pace that
+    die away, and one-year blips), plus a cohort effect. Cells count by their deaths, and a year far out of line, such
+    as 2020, is taken as a blip. Populations share all of these as far as their data agree, so a small area borrows
+    from the rest. Fit related populations together.
 
     Parameters
     ----------
@@ -48,6 +48,9 @@ class AutoMortalityRegressor(PanelRegressor[Posterior]):
     """
 
     _solution: Posterior
+    _remedy_for_small_data = (
+        "Fit a larger, related population with it, or use ParametricLawRegressor('gompertz') on adults."
+    )
 
     def __init__(
         self,
@@ -63,28 +66,25 @@ class AutoMortalityRegressor(PanelRegressor[Posterior]):
     def _check_panel(self, panel: Panel) -> None:
         """The priors fill in for thin ages, so any panel will do."""
 
+    def _lacks(self, panel: Panel, population: int) -> str:
+        deaths = np.vdot(panel.rate, panel.exposure)  # it borrows from all the others
+        return f"there are only {deaths:.3g} deaths in all" if deaths < _FEWEST_DEATHS else ""
+
     def _estimate(self, panel: Panel) -> Posterior:
-        return fit_process(panel)
+        return Process(panel).mean()
 
     def _project(self, fit: Posterior, panel: Panel, years: Floats) -> Forecast:
-        smooth, rough = self._parts(fit, panel, np.concatenate([years, panel.years]))
+        smooth, rough = project(fit, panel.years, np.concatenate([years, panel.years]))
         return Forecast((smooth + rough)[..., : len(years)], common_movement(panel, smooth[..., len(years) :]))
 
-    def _parts(self, fit: Posterior, panel: Panel, years: Floats) -> tuple[Floats, Floats]:
-        at = np.append(years, panel.years[-1])
-        smooth, rough = np.array([project_process(fit.basis, own, panel, at) for own in fit.populations]).swapaxes(0, 1)
-        change = (smooth - smooth[..., -1:]) * (at > panel.years[-1])
-        information = np.array([own.information for own in fit.populations])[:, None, None]
-        trust = information / (information + _SMALL_POPULATION) * np.isfinite(change)
-        mean_change = (trust * np.nan_to_num(change)).sum(axis=0) / trust.sum(axis=0)
-        smooth = smooth + (1 - _OWN_SHARE * trust) * (mean_change - change)
-        return smooth[..., :-1], rough[..., :-1]
+    def _estimation(self, panel: Panel) -> Estimation:
+        return Process(panel).errors
 
     def _record(self, fit: Posterior, panel: Panel) -> None:
-        smooth, _ = self._parts(fit, panel, panel.years[-1] + np.array([0, 10]))
+        smooth, _ = project(fit, panel.years, panel.years[-1] + np.array([0, 10]))
         self.level_ = by_age(panel, np.exp(smooth[..., 0]), "level")
         self.trend_ = by_age(panel, np.diff(smooth)[..., 0] / 10, "trend")
-        shocks = np.concatenate([own.shock for own in fit.populations])
+        shocks = fit.shocks.ravel()
         self.shock_years_ = population_index(panel, panel.periods.start, "year")[shocks > 0]
         self._record_deviance(panel)
         self.converged_ = True

@@ -1,16 +1,15 @@
 """What every model of an age x year panel shares: columns, jump-off, intervals and simulated paths."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
-from sklearn.utils import check_random_state
-from sklearn.utils.validation import check_is_fitted
 
 from skmort._core.cells import Noise, Rate
-from skmort._core.messages import check_whole_number, listing, rows, warn
-from skmort._core.noise import many_zeros, rate_interval, unit_deviance
+from skmort._core.messages import listing, rows, warn
+from skmort._core.noise import many_zeros, perturbed, quotient, rate_interval, unit_deviance
 from skmort._core.panel import Panel
 from skmort._core.typing import Bools, Floats, Ints
 from skmort._estimator.base import MortalityRegressor
@@ -24,27 +23,22 @@ from skmort._input.panel import (
     without_gaps,
 )
 from skmort._input.roles import Roles
-from skmort._input.table import Table, as_table
+from skmort._input.table import Table
 from skmort._input.target import Target, check_units, settle_noise
+from skmort.forecasting._calibration import compare, measure_miss, residual_variance
+from skmort.forecasting._errors import ErrorModel, index_source, total_variance
+from skmort.forecasting._estimates import Cells as TrainingCells
+from skmort.forecasting._forecast import Forecast
 from skmort.forecasting._index import horizon
 from skmort.forecasting._oldest import (
     YOUNGEST_THIN_AGE,
     find_leaders,
     follow,
-    from_leaders,
     is_follower,
     own_levels,
     without_followers,
 )
-from skmort.forecasting._uncertainty import (
-    Forecast,
-    Miss,
-    estimation_variance,
-    index_variance,
-    measure_miss,
-    simulate_errors,
-    total_variance,
-)
+from skmort.forecasting._sources import Estimation, Source
 
 JUMP_OFFS = ("fitted", "observed")
 Fit = TypeVar("Fit")
@@ -69,7 +63,7 @@ class Training:
 
 
 class PanelRegressor(MortalityRegressor, Generic[Fit]):
-    """A subclass supplies `_estimate`, `_project` and `_record`, and annotates `_solution` with its record.
+    """A subclass supplies `_estimate`, `_project`, `_estimation` and `_record`, and annotates `_solution`.
 
     The first two are called again on parts of the panel to calibrate intervals. So they change nothing, and they read
     only what `_read_settings` kept, which later calls of `set_params` do not reach.
@@ -78,6 +72,9 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
     _settings: Settings
     _training: Training
     _solution: Fit
+    _remedy_for_small_data = (
+        "Use AutoMortalityRegressor, which borrows from nearby ages and related populations, or group the ages."
+    )
 
     def _set_columns(self, age: Any, year: Any, age_width: Any, year_width: Any, population: Any) -> None:
         self.age, self.year, self.population = age, year, population
@@ -101,6 +98,10 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
     def _project(self, fit: Fit, panel: Panel, years: Floats) -> Forecast:
         raise NotImplementedError
 
+    def _estimation(self, panel: Panel) -> Estimation:
+        """The error of the fitted estimates."""
+        raise NotImplementedError
+
     def _record(self, fit: Fit, panel: Panel) -> None:
         """Set the public attributes."""
         raise NotImplementedError
@@ -120,11 +121,7 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
         whole, leaders, panel = self._training.panel, self._training.leaders, self._panel
         self._require_years(panel, table.label(columns.roles.axes[1]))
         self._check_panel(panel)
-        if self._takes_logs(target) and (reason := many_zeros(panel.rate[panel.observed])):
-            warn(
-                f"{reason}: this {type(self).__name__} will predict more deaths than occur. Group the ages, or use a "
-                "model of counts, such as AutoMortalityRegressor."
-            )
+        self._warn_of_small_populations(panel, self._takes_logs(target))
 
         self._solution = self._estimate(panel)
         fitted = self._fitted(panel)
@@ -159,17 +156,36 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
                     f"{column!r}). Add years, drop those rows, or simplify the model."
                 )
 
+    def _warn_of_small_populations(self, panel: Panel, takes_logs: bool) -> None:
+        reasons = {
+            population: (takes_logs and many_zeros(rate[seen]))
+            or (panel.noise.is_known and self._lacks(panel, population))
+            for population, (rate, seen) in enumerate(zip(panel.rate, panel.observed, strict=True))
+        }
+        if small := [population for population, reason in reasons.items() if reason]:
+            others = f" So are those of {len(small) - 1} more." * (len(small) > 1)
+            warn(
+                f"The data{panel.describe(small[0])} are too small for this {type(self).__name__}: {reasons[small[0]]}."
+                f"{others} {self._remedy_for_small_data}"
+            )
+
+    def _lacks(self, panel: Panel, population: int) -> str:
+        """Why a population has too few deaths for the model, or nothing."""
+        return too_few_by_age(panel, population, 15)
+
     def _forecast(self, fit: Fit, panel: Panel, years: Floats) -> Forecast:
         forecast = self._project(fit, panel, years)
         if self._settings.jump_off in ("observed", "shifted"):
             forecast = forecast._replace(log_rate=self._from_observed(fit, panel, forecast, years))
-        leaders = self._training.leaders
-        if not is_follower(leaders).any():
-            return forecast
-        return Forecast(
-            follow(forecast.log_rate, panel.mid_ages, leaders) + self._training.follower_levels[..., None],
-            from_leaders(forecast.period, leaders),
-            from_leaders(np.broadcast_to(forecast.estimation, forecast.log_rate.shape), leaders),
+        return forecast
+
+    def _log_rates(self, forecast: Forecast) -> Floats:
+        """A forecast's log rates, with those of the ages that were too thin to fit."""
+        training = self._training
+        if not is_follower(training.leaders).any():
+            return forecast.log_rate
+        return (
+            follow(forecast.log_rate, training.panel.mid_ages, training.leaders) + training.follower_levels[..., None]
         )
 
     def _from_observed(self, fit: Fit, panel: Panel, forecast: Forecast, years: Floats) -> Floats:
@@ -190,7 +206,7 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
         panel = self._panel
         cells = locate(table, self._meaning, panel.groups, type(self).__name__)
         forecast = self._forecast(self._solution, panel, cells.years)
-        log_rate = cells.pick(forecast.log_rate)
+        log_rate = cells.pick(self._log_rates(forecast))
         if (unseen := np.isnan(log_rate)).any():
             first = np.flatnonzero(unseen)[0]
             raise ValueError(
@@ -215,64 +231,70 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
     def _fitted(self, panel: Panel) -> Floats:
         return self._project(self._solution, panel, panel.years).log_rate
 
-    def _miss(self, panel: Panel) -> Miss:
-        miss = measure_miss(panel, self._fitted(panel), self._refit, self._settings.fewest_years)
-        if not miss.calibrated:
-            warn("There are too few years to try the model on its own past, so its intervals are only a rough guide.")
-        return miss
+    def _training_cells(self, panel: Panel, by_counts: bool) -> list[TrainingCells]:
+        """Each population's cells as a fit weighs them: by their expected deaths, or as rows."""
+        fitted = self._fitted(panel)
+        _, noise, present = compare(panel, fitted)
+        weight = panel.row_weight * present
+        if by_counts:
+            expected = np.where(present, np.exp(fitted) * panel.exposure, 0)
+            weight, noise = panel.count_weight * expected, quotient(1.0, expected)
+        return [TrainingCells(*own) for own in zip(weight, noise + residual_variance(panel, fitted), strict=True)]
 
-    def _mean_variance(self, panel: Panel, forecast: Forecast, years: Floats) -> Floats:
-        """The variance behind a confidence interval."""
-        from_drift = index_variance(panel, forecast.period, years, drift_only=True)
-        return from_drift + estimation_variance(panel, self._fitted(panel), self._refit, years)
+    def _estimates(self, panel: Panel) -> Estimation:
+        return self._once.get("estimation", lambda: self._estimation(panel))
+
+    def _errors(self, panel: Panel, forecast: Forecast, cells: Cells) -> ErrorModel:
+        estimation, fewest = self._estimates(panel), self._settings.fewest_years
+        miss = self._once.get("miss", lambda: measure_miss(panel, self._fitted(panel), estimation, self._refit, fewest))
+        caveats = dict.fromkeys(text for population in np.unique(cells.population) for text in miss.caveats[population])
+        if caveats:
+            warn(next(iter(caveats)) + f" There are {len(caveats) - 1} more such cases." * (len(caveats) > 1))
+        return ErrorModel(panel, forecast, cells.years, estimation, miss)
+
+    def _errors_of_the_mean(self, panel: Panel, forecast: Forecast, population: int, years: Floats) -> list[Source]:
+        """The sources behind a confidence interval."""
+        drift = index_source(panel, forecast.period, population, years, drift_only=True)
+        return [*self._estimates(panel)(population, years), drift]
+
+    def _rows_of(self, cells: Cells) -> dict[int, tuple[Ints, Ints, Ints]]:
+        """For each population: its rows, the ages whose errors they have, and their years."""
+        order = np.argsort(cells.population, kind="stable")
+        populations, first = np.unique(cells.population[order], return_index=True)
+        age = self._training.leaders[cells.population, cells.age]
+        groups = zip(populations, np.split(order, first[1:]), strict=True)
+        return {int(population): (own, age[own], cells.year[own]) for population, own in groups}
 
     def _predict_interval(self, table: Table, level: float, exposure: Floats | None, kind: str) -> Floats:
         panel, cells, forecast, rate = self._look_up(table)
         if kind == "confidence":
-            variance = from_leaders(self._mean_variance(panel, forecast, cells.years), self._training.leaders)
-            return rate_interval(rate, cells.pick(variance), level)
-        if not panel.noise.is_known:
-            exposure = None  # the noise of the training rates is already in the miss
-        elif exposure is None:
-            exposure = _nearest_exposure(self._training.panel, cells)
-        variance = total_variance(panel, forecast, self._miss(panel), cells.years)
-        return rate_interval(rate, cells.pick(variance), level, exposure)
+            sources, exposure = partial(self._errors_of_the_mean, panel, forecast, years=cells.years), None
+        else:
+            sources = partial(self._errors(panel, forecast, cells).sources)
+            if not panel.noise.is_known:
+                exposure = None  # the noise of the training rates is already in the miss
+            elif exposure is None:
+                exposure = _nearest_exposure(self._training.panel, cells)
+        variance = np.empty(len(rate))
+        for population, (own, age, year) in self._rows_of(cells).items():
+            variance[own] = total_variance(sources(population))[age, year]
+        return rate_interval(rate, variance, level, exposure)
 
-    def simulate(self, X: Any, n_paths: int = 1000, random_state: Any = None) -> Floats:
-        """Draw paths of the true rates, correlated over ages, years and populations.
-
-        They spread as the prediction intervals do, less the Poisson noise of observing a rate.
-
-        Parameters
-        ----------
-        X : frame or array of shape (n_rows, n_columns)
-        n_paths : int, default=1000
-        random_state : int, RandomState or None
-
-        Returns
-        -------
-        ndarray of shape (n_paths, n_rows)
-        """
-        check_is_fitted(self)
-        check_whole_number("n_paths", n_paths, 1)
-        with np.errstate(all="ignore"):
-            panel, cells, forecast, rate = self._look_up(as_table(X))
-            paths = np.empty((n_paths, len(rate)))
-            for population, errors in simulate_errors(
-                panel,
-                forecast,
-                self._miss(panel),
-                cells.years,
-                cells.population,
-                n_paths,
-                check_random_state(random_state),
-            ):
-                own = cells.population == population
-                paths[:, own] = rate[own] * np.exp(errors[:, cells.age[own], cells.year[own]])
+    def _simulate(self, table: Table, n_paths: int, random: np.random.Generator) -> Floats:
+        panel, cells, forecast, rate = self._look_up(table)
+        places, paths = self._rows_of(cells), np.empty((n_paths, len(rate)))
+        for population, some, errors in self._errors(panel, forecast, cells).paths(
+            np.array(list(places)), n_paths, random
+        ):
+            own, age, year = places[population]
+            paths[some, own] = perturbed(rate[own], errors[:, age, year])
         return paths
 
     def _record_deviance(self, panel: Panel) -> None:
-        whole, fitted = self._training.panel, np.exp(self._forecast(self._solution, panel, panel.years).log_rate)
+        whole, fitted = (
+            self._training.panel,
+            np.exp(self._log_rates(self._forecast(self._solution, panel, panel.years))),
+        )
         deviance = whole.count_weight * whole.exposure * unit_deviance(whole.rate, fitted)
         self.deviance_ = float(deviance[whole.observed].sum()) / self._training.exposure_scale
 
@@ -303,6 +325,15 @@ def require_years(panel: Panel, n_years: Any, needed: int, model: str) -> None:
             f"Too few years: {model} needs {needed} at each age, or it has more parameters than rows there, and age "
             f"{listing(panel.ages[short[population]])}{whose} has fewer. Drop those ages, or merge them into a group."
         )
+
+
+def too_few_by_age(panel: Panel, population: int, needed: int) -> str:
+    """For a model with parameters for each age. A thin age or two are no reason to change model."""
+    deaths, has_data = (panel.rate * panel.exposure)[population].sum(axis=-1), panel.observed[population].any(axis=-1)
+    thin = has_data & (deaths < needed)
+    if thin.sum() <= max(0.05 * has_data.sum(), 2) and thin.sum() < has_data.sum():
+        return ""
+    return f"age {listing(panel.ages[thin])} has fewer than {needed} deaths in all years together"
 
 
 def _span(panel: Panel) -> str:

@@ -13,7 +13,7 @@ from skmort._estimator.base import public
 from skmort._estimator.summary import Summary
 from skmort._input.panel import population_index, without_gaps
 from skmort._input.target import Target
-from skmort.forecasting._base import JUMP_OFFS, PanelRegressor, Settings, by_age, require_years
+from skmort.forecasting._base import JUMP_OFFS, PanelRegressor, Settings, by_age, require_years, too_few_by_age
 from skmort.forecasting._family import (
     LEE_CARTER,
     PRESETS,
@@ -23,8 +23,10 @@ from skmort.forecasting._family import (
     fit_population,
     project_family,
 )
+from skmort.forecasting._family_errors import family_errors
+from skmort.forecasting._forecast import Forecast
+from skmort.forecasting._sources import Estimation
 from skmort.forecasting._surface import Specification
-from skmort.forecasting._uncertainty import Forecast
 
 _INDEX_NAMES = ["level", "slope", "bend"]
 _SPECIFICATIONS = {"lee_carter": LEE_CARTER, "renshaw_haberman": RENSHAW_HABERMAN, **PRESETS}
@@ -62,6 +64,13 @@ class FamilyRegressor(PanelRegressor[list[PopulationFit]]):
                     f"and this model needs {fewest_ages(spec)}. Add ages, or choose a simpler model."
                 )
 
+    def _lacks(self, panel: Panel, population: int) -> str:
+        spec = self._member.specification
+        deaths = (panel.rate * panel.exposure)[population].sum(axis=0)[panel.observed[population].any(axis=0)]
+        if np.median(deaths) < 10 * fewest_ages(spec):
+            return f"a typical year has {np.median(deaths):.3g} deaths, from which to tell its indices"
+        return too_few_by_age(panel, population, 15 if spec.responses is None else 5) if spec.age_effect else ""
+
     def _estimate(self, panel: Panel, forecast_only: bool = False) -> list[PopulationFit]:
         spec, poisson = self._member.specification, panel.noise.has_exposure and not self._member.least_squares
         return [fit_population(panel, p, spec, poisson, None, forecast_only) for p in range(len(panel.populations))]
@@ -71,6 +80,11 @@ class FamilyRegressor(PanelRegressor[list[PopulationFit]]):
 
     def _project(self, fit: list[PopulationFit], panel: Panel, years: Floats) -> Forecast:
         return project_family(fit, panel, years)
+
+    def _estimation(self, panel: Panel) -> Estimation:
+        spec, fits = self._member.specification, self._solution
+        cells = self._training_cells(panel, panel.noise.has_exposure and not self._member.least_squares)
+        return lambda population, years: family_errors(fits[population], spec, panel, cells[population], years)
 
     def _record(self, fit: list[PopulationFit], panel: Panel) -> None:
         spec = self._member.specification

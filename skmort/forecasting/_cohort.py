@@ -35,13 +35,19 @@ def well_seen(n_cells: Floats) -> Bools:
 
 def smooth_cohorts(cohorts: Floats, effect: Floats, n_cells: Floats, noise: Floats, at: Floats) -> Floats:
     """The expected effect of the cohorts `at`, from estimates that have the variances `noise`."""
+    trusted, smoother = cohort_smoother(cohorts, effect, n_cells, noise)
+    return np.interp(at, cohorts[trusted], smoother @ effect[trusted])
+
+
+def cohort_smoother(cohorts: Floats, effect: Floats, n_cells: Floats, noise: Floats) -> tuple[Bools, Floats]:
+    """Which cohorts are trusted, and the matrix that turns their estimates into expected effects."""
     trusted = well_seen(n_cells)
     cohorts, effect, noise = cohorts[trusted], effect[trusted], noise[trusted]
     if len(cohorts) < 2:
-        return np.full(at.shape, effect[0])
+        return trusted, np.ones((1, 1))
     # Neighbours differ by a step of the walk and by noise. Slow waves hide in that, so some step is always allowed.
     gaps, pair_noise = np.diff(cohorts), noise[1:] + noise[:-1]
     step = np.average((np.diff(effect) ** 2 - pair_noise) / gaps, weights=1 / pair_noise)
     step = max(step, 0.1 * np.median(pair_noise) / np.median(gaps))
     differences = np.diff(np.eye(len(cohorts)), axis=0) / np.sqrt(step * gaps)[:, None]
-    return np.interp(at, cohorts, np.linalg.solve(differences.T @ differences + np.diag(1 / noise), effect / noise))
+    return trusted, np.linalg.solve(differences.T @ differences + np.diag(1 / noise), np.diag(1 / noise))

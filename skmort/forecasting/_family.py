@@ -9,6 +9,7 @@ from skmort._core.cells import AgeGroups, members_of_open_group
 from skmort._core.panel import Panel
 from skmort._core.typing import Bools, Floats, Ints
 from skmort.forecasting._cohort import birth_years, cohort_ages, smooth_cohorts
+from skmort.forecasting._forecast import Forecast
 from skmort.forecasting._index import drift, horizon, walk
 from skmort.forecasting._open_group import OpenGroup, fit_departure
 from skmort.forecasting._surface import (
@@ -24,7 +25,6 @@ from skmort.forecasting._surface import (
     lee_carter_start,
     pad_empty,
 )
-from skmort.forecasting._uncertainty import Forecast
 
 # Shrinks a true cohort effect by a tenth. Much less lets M7 and Plat run wild on long or abridged tables.
 _RESTRAINT = 0.1
@@ -256,7 +256,8 @@ def _cohort_precision(
     ) + 1e-18
 
 
-def _born(fit: PopulationFit, panel: Panel, ages: Floats, years: Floats) -> Floats:
+def born_in(fit: PopulationFit, panel: Panel, ages: Floats, years: Floats) -> Floats:
+    """The cohorts of some ages in any years."""
     assert fit.cohorts is not None
     own = panel.years[fit.years]
     return birth_years(ages, np.interp(years, own, fit.cohorts.years) + horizon(own, years))
@@ -273,7 +274,7 @@ def _project_open_group(fit: PopulationFit, group: OpenGroup, panel: Panel, year
     period = walk(panel.years[fit.years], (fit.companion or fit.best).surface.period[-1], years)
     log_rate = group.leverages.sum() * period
     if fit.cohorts is not None:
-        log_rate = log_rate + group.leverages @ _expected_effects(fit, _born(fit, panel, group.ages, years))
+        log_rate = log_rate + group.leverages @ _expected_effects(fit, born_in(fit, panel, group.ages, years))
     return log_rate + group.departure(years)
 
 
@@ -282,7 +283,7 @@ def project_population(fit: PopulationFit, panel: Panel, years: Floats) -> tuple
     own_years, period = panel.years[fit.years], (fit.companion or fit.best).surface.period
     log_rate = onward = walk(own_years, period, years)
     if fit.cohorts is not None:
-        born, best = _born(fit, panel, fit.cohorts.ages, years), fit.best.surface
+        born, best = born_in(fit, panel, fit.cohorts.ages, years), fit.best.surface
         onward = onward + _expected_effects(fit, born)
         fitted = walk(own_years, best.period, years) + np.interp(born, fit.cohorts.born, best.cohort_effect)
         log_rate = np.where(np.isin(born, fit.cohorts.born) & np.isin(years, own_years), fitted, onward)

@@ -49,8 +49,8 @@ def walk_covariance(years: Floats, at: Floats, drift_years: float) -> Floats:
     )
 
 
-def revert(years: Floats, index: Floats, at: Floats) -> Floats:
-    """The expected index in any years if it is an AR(1) about 0, for an index that must not wander off."""
+def reverting(years: Floats, index: Floats, at: Floats) -> Floats:
+    """The map (at, year) to the expected index if it is an AR(1) about 0, for one that must not wander off."""
     correlation = quotient(index[1:] @ index[:-1], index @ index)  # Yule-Walker, so always below 1
     persistence = max(float(correlation), 0.0) ** (1 / np.median(np.diff(years)))
-    return interpolate(years, index, at) * persistence ** np.abs(horizon(years, at))
+    return (interpolate(years, np.eye(len(years)), at) * persistence ** np.abs(horizon(years, at))).T

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skmort._core.noise import quotient
 from skmort._core.panel import Panel
 from skmort._core.typing import Floats
 from skmort._estimator.base import public
@@ -13,10 +14,12 @@ from skmort._estimator.summary import Summary
 from skmort._input.panel import whole_if_possible
 from skmort.forecasting._base import JUMP_OFFS, PanelRegressor, Settings
 from skmort.forecasting._classical import age_effects, age_responses, period_indices
+from skmort.forecasting._estimates import Cells, of_each_age, of_each_year
 from skmort.forecasting._family import LEE_CARTER, PopulationFit, fit_population
-from skmort.forecasting._index import revert, walk
+from skmort.forecasting._forecast import Forecast
+from skmort.forecasting._index import reverting, walk
+from skmort.forecasting._sources import Estimation, Source
 from skmort.forecasting._surface import grid_of
-from skmort.forecasting._uncertainty import Forecast
 
 
 @dataclass(frozen=True)
@@ -122,9 +125,31 @@ class LiLeeRegressor(PanelRegressor[LiLeeFit]):
         log_rates = []
         for own in fit.populations:
             surface = own.best.surface
-            index = revert(panel.years[own.years], surface.indices[0], years)
+            index = reverting(panel.years[own.years], surface.indices[0], years) @ surface.indices[0]
             log_rates.append(shared + own.at_all_ages(surface.age_effect[:, None] + np.outer(surface.responses, index)))
         return Forecast(np.array(log_rates), np.broadcast_to(fit.common_surface, panel.rate.shape))
+
+    def _estimation(self, panel: Panel) -> Estimation:
+        fit, cells = self._solution, self._training_cells(panel, panel.noise.has_exposure)
+        weight = np.sum([own.weight for own in cells], axis=0)
+        pooled = Cells(weight, quotient(np.sum([own.weight**2 * own.noise for own in cells], axis=0), weight**2))
+        common = fit.common.best.surface
+
+        def errors(population: int, years: Floats) -> list[Source]:
+            own, carry = fit.populations[population], walk(panel.years, np.eye(len(panel.years)), years).T
+            shared = of_each_age(pooled, common.indices.T, carry @ common.indices.T)
+            shared += of_each_year(pooled, np.nan_to_num(fit.common.at_all_ages(common.responses.T)), carry)
+            own_years, surface = panel.years[own.years], own.best.surface
+            seen = Cells(cells[population].weight[:, own.years], cells[population].noise[:, own.years])
+            fading = reverting(own_years, surface.indices[0], years)
+            series = np.column_stack([np.ones(len(own_years)), surface.indices[0]])
+            return [
+                *(replace(source, key=("common", i)) for i, source in enumerate(shared)),
+                *of_each_age(seen, series, np.column_stack([np.ones(len(years)), fading @ surface.indices[0]])),
+                *of_each_year(seen, np.nan_to_num(own.at_all_ages(surface.responses.T)), fading),
+            ]
+
+        return errors
 
     def _record(self, fit: LiLeeFit, panel: Panel) -> None:
         common, fits = fit.common, fit.populations

@@ -5,14 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from skmort._core.noise import quotient, sampling_variance
 from skmort._core.panel import Panel
 from skmort._core.typing import Floats
 from skmort._estimator.base import public
 from skmort._estimator.summary import Summary
 from skmort._input.target import Target
 from skmort.forecasting._base import PanelRegressor, Settings, by_age
+from skmort.forecasting._forecast import Forecast, common_movement
 from skmort.forecasting._index import drift, horizon, interpolate
-from skmort.forecasting._uncertainty import Forecast, common_movement
+from skmort.forecasting._sources import Estimation, Separable
+from skmort.forecasting._working import observe
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,20 @@ class RandomWalkRegressor(PanelRegressor[Walks]):
     def _project(self, fit: Walks, panel: Panel, years: Floats) -> Forecast:
         # A single age's steps are mostly noise, which does not add up over the years; only their common part does.
         return Forecast(_carry(panel.years, fit.log_rate, fit.drift, years), common_movement(panel, fit.log_rate))
+
+    def _estimation(self, panel: Panel) -> Estimation:
+        """Each fitted rate is one observation, with all its noise."""
+        if panel.noise.has_exposure:
+            noise = sampling_variance(np.exp(np.nan_to_num(self._solution.log_rate)) * panel.exposure)
+        else:
+            noise = quotient(1.0, observe(panel).precision)
+        # A missing cell is filled in from others, so it is as noisy as they are.
+        typical = quotient((noise * panel.observed).sum(axis=-1), panel.observed.sum(axis=-1))
+        errors, each_year = np.sqrt(np.where(panel.observed, noise, typical[..., None])), np.eye(len(panel.years))
+        pace = drift(panel.years, each_year) * self._drifts
+        return lambda population, years: [
+            Separable(None, _carry(panel.years, each_year, pace, years).T, inner=errors[population])
+        ]
 
     def _record(self, fit: Walks, panel: Panel) -> None:
         self.drift_ = by_age(panel, fit.drift, "drift")

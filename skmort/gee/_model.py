@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from skmort._core.noise import square_root
 from skmort._core.panel import Panel
 from skmort._core.typing import Floats
+from skmort.forecasting._forecast import Forecast
 from skmort.forecasting._index import walk
-from skmort.forecasting._uncertainty import Forecast
+from skmort.forecasting._sources import ByAge, Source
 from skmort.gee._correlation import STRUCTURES, Structure, fixed
 from skmort.gee._design import covariates, orthonormaliser, period_index, population_effects, to_paper_units
 from skmort.gee._layout import Layout, Separate, Shared
@@ -51,6 +53,7 @@ class GeeFit:
 
 def fit_gee(panel: Panel, spec: Specification) -> GeeFit:
     n_populations, n_ages, n_years = panel.rate.shape
+    spec = spec._replace(shared=spec.shared and n_populations > 1)  # a refit may have one population left
     index = period_index(panel.log_rate.reshape(-1, n_years), panel.observed.reshape(-1, n_years), panel.years)
     origin = (float(index.mean()), float(panel.years.mean()))
     columns = covariates(index, panel.years, origin, spec.degree, spec.cohort)
@@ -106,13 +109,12 @@ def basis_at(fit: GeeFit, spec: Specification, training_years: Floats, years: Fl
     return covariates(index, years, fit.origin, spec.degree, spec.cohort) @ fit.to_basis
 
 
-def variance_along(covariance: Floats, basis: Floats) -> Floats:
-    """The variance (population, age, year) of fitted log rates, from that of each cluster's own coefficients."""
-    squares = (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
-    return np.maximum(covariance.reshape(*covariance.shape[:2], -1) @ squares.T, 0)
+def coefficient_errors(covariance: Floats, basis: Floats) -> list[Source]:
+    """From the covariance (age, q, q) of one population's own coefficients, in the years of `basis`."""
+    return [ByAge(basis @ square_root(np.nan_to_num(covariance)))]
 
 
 def project_gee(fit: GeeFit, spec: Specification, training_years: Floats, years: Floats) -> Forecast:
     basis = basis_at(fit, spec, training_years, years)
     fitted = fit.own @ basis_at(fit, spec, training_years, training_years).T
-    return Forecast(fit.own @ basis.T, fitted, variance_along(fit.forecast_covariance, basis))
+    return Forecast(fit.own @ basis.T, fitted)

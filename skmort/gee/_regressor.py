@@ -15,9 +15,10 @@ from skmort._estimator.summary import Summary, wald_table
 from skmort._input.panel import population_index, whole_if_possible
 from skmort._input.target import Target
 from skmort.forecasting._base import JUMP_OFFS, PanelRegressor, Settings, require_years
-from skmort.forecasting._uncertainty import Forecast
+from skmort.forecasting._forecast import Forecast
+from skmort.forecasting._sources import Estimation, Source
 from skmort.gee._correlation import STRUCTURES
-from skmort.gee._model import GeeFit, Specification, basis_at, fit_gee, project_gee, variance_along
+from skmort.gee._model import GeeFit, Specification, basis_at, coefficient_errors, fit_gee, project_gee
 from skmort.gee._solver import COVARIANCES
 
 
@@ -168,9 +169,15 @@ class GEEMortalityRegressor(PanelRegressor[GeeFit]):
     def _project(self, fit: GeeFit, panel: Panel, years: Floats) -> Forecast:
         return project_gee(fit, self._spec, panel.years, years)
 
-    def _mean_variance(self, panel: Panel, forecast: Forecast, years: Floats) -> Floats:
+    def _estimation(self, panel: Panel) -> Estimation:
         fit = self._solution
-        return variance_along(fit.band_covariance, basis_at(fit, self._spec, panel.years, years))
+        return lambda population, years: coefficient_errors(
+            fit.forecast_covariance[population], basis_at(fit, self._spec, panel.years, years)
+        )
+
+    def _errors_of_the_mean(self, panel: Panel, forecast: Forecast, population: int, years: Floats) -> list[Source]:
+        fit = self._solution
+        return coefficient_errors(fit.band_covariance[population], basis_at(fit, self._spec, panel.years, years))
 
     def _record(self, fit: GeeFit, panel: Panel) -> None:
         index, order = self._label_coefficients(fit, panel)

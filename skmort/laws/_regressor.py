@@ -10,7 +10,7 @@ from scipy import special
 
 from skmort._core.cells import AgeGroups, Rate
 from skmort._core.messages import check_option, listing, rows, warn
-from skmort._core.noise import rate_interval
+from skmort._core.noise import perturbed, quotient, rate_interval, square_root
 from skmort._core.typing import Floats
 from skmort._estimator.base import MortalityRegressor, public
 from skmort._estimator.summary import Summary
@@ -20,7 +20,7 @@ from skmort._input.meaning import Meaning
 from skmort._input.panel import whole_if_possible
 from skmort._input.roles import Columns, Roles, find_role, find_width
 from skmort._input.table import Table
-from skmort._input.target import Target, check_units, settle_noise
+from skmort._input.target import Target, check_units, settle_noise, warn_of_few_deaths
 from skmort.laws._ages import AgeRows
 from skmort.laws._catalogue import Entry
 from skmort.laws._fit import Fitter, log_jacobian, precision, rate_function
@@ -31,6 +31,7 @@ from skmort.laws._residuals import FittedRows
 from skmort.laws._search import Found, Problem
 
 _RATES = {"m": Rate.CENTRAL, "q": Rate.WHOLE_GROUP}
+_LOWEST_RATE = 1e-9  # no cause of death that has been seen at all is rarer
 
 
 @dataclass(frozen=True)
@@ -132,6 +133,8 @@ class ParametricLawRegressor(MortalityRegressor):
         self._record_quality(found, target)
         single_ages = np.arange(age[0], self._solution.oldest + 0.5)
         self.ages_ = pd.Series(1.0, pd.Index(whole_if_possible(single_ages), name="age"), name="age_width")
+        self._warn_of_few_deaths(raw, _count_free(parameters))
+        self._warn_of_a_collapse(age, seen.fitted)
         self._record_convergence(found.converged, "The loss was still falling. Try `bounds`, or a simpler law.")
 
     def _describe(self, table: Table, target: Target) -> tuple[Floats, Floats, Target]:
@@ -285,7 +288,23 @@ class ParametricLawRegressor(MortalityRegressor):
     def _predict(self, table: Table) -> Floats:
         age, width = self._read_rows(table)
         self._warn_of_a_fall(age[width == 1])
-        return self._rates(AgeRows(age, width, self.rate_))
+        rate = self._rates(AgeRows(age, width, self.rate_))
+        self._warn_of_a_collapse(age, rate)
+        return rate
+
+    def _warn_of_few_deaths(self, target: Target, n_free: int) -> None:
+        simpler = "a simpler law such as 'gompertz' on adult ages, or " * (n_free > 2)
+        warn_of_few_deaths(target, 5 * n_free, f"the {n_free} parameters of {_name(self.law)}", f"Use {simpler}")
+
+    def _warn_of_a_collapse(self, age: Floats, rate: Floats) -> None:
+        """Where ages have no deaths, nothing stops a law from running to 0 there."""
+        observed = self._solution.rows.observed
+        if (collapsed := rate < min(_LOWEST_RATE, 1e-3 * observed[observed > 0].min())).any():
+            warn(
+                f"As fitted, {_name(self._solution.law)} collapses at age {listing(np.unique(age[collapsed]))}, to a "
+                f"rate of {rate.min():.1g}. There are too few deaths at such ages, or the law does not suit them. Use "
+                "it on other ages only, or choose AutoMortalityRegressor or a law that suits (see available_laws)."
+            )
 
     def _warn_of_a_fall(self, age: Floats) -> None:
         """A hump spent on old age can turn down inside a group or beyond the data, where no row objects."""
@@ -300,27 +319,45 @@ class ParametricLawRegressor(MortalityRegressor):
                     "lies on old age. Keep the hump young with `bounds`, or choose another law."
                 )
 
-    def _predict_interval(self, table: Table, level: float, exposure: Floats | None, kind: str) -> Floats:
+    def _errors(self, age_rows: AgeRows, age: Floats, with_miss: bool) -> tuple[Floats, Floats]:
+        """How the log rates move with some standard normals (normal, row), and the variance of the law's miss."""
         fit = self._solution
-        if not fit.df and not (fit.exact and kind == "confidence"):
+        if not fit.df and (with_miss or not fit.exact):
             raise ValueError("The law has as many parameters as there were rows, so nothing is left to measure errors.")
-        age, width = self._read_rows(table)
-        age_rows = AgeRows(age, width, self.rate_)
-        rate = self._rates(age_rows)
-        space = Space(fit.parameters, fit.oldest)
-        jacobian = log_jacobian(rate_function(as_entry(fit.law), space, age_rows), fit.point)
-        variance = np.maximum(np.einsum("ij,ij->j", fit.covariance @ jacobian, jacobian), 0)
+        rates = rate_function(as_entry(fit.law), Space(fit.parameters, fit.oldest), age_rows)
+        spread = np.sqrt(np.diag(fit.covariance))  # the parameters' scales differ by many orders
+        loadings = square_root(quotient(fit.covariance, np.outer(spread, spread))) @ (
+            spread[:, None] * log_jacobian(rates, fit.point)
+        )
+        miss = (
+            np.interp(age, fit.rows.age, fit.rows.miss(fit.df, self._meaning.rate)) if with_miss else np.zeros(len(age))
+        )
+        return loadings, miss
 
-        tail, seen = (1 + level) / 2, self._solution.rows
-        student = (special.stdtrit(fit.df, tail) / special.ndtri(tail)) ** 2  # for variances that were estimated
-        variance *= 1.0 if fit.exact else student
-        if kind == "prediction":
-            variance += student * np.interp(age, seen.age, seen.miss(fit.df, self._meaning.rate))
-        if kind == "confidence" or seen.exposure is None:
+    def _predict_interval(self, table: Table, level: float, exposure: Floats | None, kind: str) -> Floats:
+        fit, (age, width) = self._solution, self._read_rows(table)
+        age_rows = AgeRows(age, width, self.rate_)
+        rate, (loadings, miss) = self._rates(age_rows), self._errors(age_rows, age, kind == "prediction")
+        tail = (1 + level) / 2
+        student = (special.stdtrit(max(fit.df, 1), tail) / special.ndtri(tail)) ** 2  # for estimated variances
+        variance = (loadings**2).sum(axis=0) * (1.0 if fit.exact else student) + student * miss
+        if kind == "confidence" or fit.rows.exposure is None:
             exposure = None
         elif exposure is None:
-            exposure = seen.exposure_like(age, width, self._meaning.rate)
+            exposure = fit.rows.exposure_like(age, width, self._meaning.rate)
         return rate_interval(rate, variance, level, exposure, self._meaning.rate)
+
+    def _simulate(self, table: Table, n_paths: int, random: np.random.Generator) -> Floats:
+        fit, (age, width) = self._solution, self._read_rows(table)
+        age_rows = AgeRows(age, width, self.rate_)
+        # Without counts the law's miss cannot be told from the noise of the rates, which true rates do not have.
+        loadings, miss = self._errors(age_rows, age, fit.rows.exposure is not None and fit.df > 0)
+        student = np.sqrt(max(fit.df, 1) / random.chisquare(max(fit.df, 1), (n_paths, 1)))
+        errors = random.standard_normal((n_paths, len(loadings))) @ loadings * (1.0 if fit.exact else student)
+        errors += (
+            student * np.sqrt(miss) * random.standard_normal((n_paths, len(age_rows.starts)))[:, age_rows.cell_of_row]
+        )
+        return perturbed(self._rates(age_rows), errors, self._meaning.rate)
 
     def _summary(self) -> Summary:
         fit = self._solution
@@ -350,7 +387,7 @@ def _may_be_groups(groups: AgeGroups) -> bool:
 
 
 def _count_free(parameters: list[Parameter]) -> int:
-    return sum(parameter.lower < parameter.upper for parameter in parameters)
+    return sum(bool(parameter.lower < parameter.upper) for parameter in parameters)
 
 
 def _name(law: str | Law) -> str:

@@ -9,7 +9,7 @@ from skmort._core.messages import check_level, check_option, warn
 from skmort._core.survival import central_rates, close, expectancy, survival
 from skmort._core.typing import Floats
 from skmort._estimator.schedule import Schedule, read_schedule
-from skmort._estimator.wrapped import unwrap
+from skmort._estimator.wrapped import paths_in_chunks
 from skmort._input.panel import whole_if_possible
 from skmort.life._requests import Request, make_requests, rows_to_ask, years_until
 from skmort.life._table import CLOSINGS
@@ -46,7 +46,7 @@ def life_expectancy(
         Unless the last group is open: continue each year's rates to 110+ along a logistic curve
         through the last one, with the slope of the last 15 years of age; or keep the last rate for all older ages.
     level : float, optional
-        Adds an interval from simulated paths. This needs a model with `simulate`: any of the panel models.
+        Adds an interval from simulated paths. This needs a model with `simulate`, as all of skmort's have.
     n_paths : int, default=1000
     random_state : int, RandomState or None
     age_column, year_column, population : optional
@@ -68,17 +68,18 @@ def life_expectancy(
     rates = np.asarray(model.predict(rows))[None]
     if not (np.isfinite(rates) & (rates > 0)).all():
         raise ValueError("The model must predict positive rates. Wrap a plain regressor in RateRegressor.")
-    if level is not None:
-        final, transformed = unwrap(model, rows)
-        if not hasattr(final, "simulate"):
-            raise ValueError(f"{type(final).__name__} simulates no paths, so it gives no interval. Leave out `level`.")
-        rates = np.vstack([rates, final.simulate(transformed, n_paths, random_state)])
+    ends = np.cumsum([request.n_rates for request in requests])[:-1]
 
-    by_request = np.split(rates, np.cumsum([request.n_rates for request in requests])[:-1], axis=1)
-    values = np.hstack([_expectancies(schedule, *pair, closing) for pair in zip(requests, by_request, strict=True)])
-    results = {"life_expectancy": values[0]}
+    def evaluate(paths: Floats) -> Floats:
+        pairs = zip(requests, np.split(paths, ends, axis=1), strict=True)
+        return np.hstack([_expectancies(schedule, *pair, closing) for pair in pairs])
+
+    results = {"life_expectancy": evaluate(rates)[0]}
     if level is not None:
-        results["lower"], results["upper"] = np.quantile(values[1:], [(1 - level) / 2, (1 + level) / 2], axis=0)
+        values = np.vstack(
+            [evaluate(paths) for paths in paths_in_chunks(model, rows, rates.size, n_paths, random_state)]
+        )
+        results["lower"], results["upper"] = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
     return _labelled(schedule, requests, results)
 
 

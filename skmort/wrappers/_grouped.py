@@ -8,10 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.base import MetaEstimatorMixin, clone
-from sklearn.utils import check_random_state
-from sklearn.utils.metaestimators import available_if
 from sklearn.utils.parallel import Parallel, delayed
-from sklearn.utils.validation import check_is_fitted
 
 from skmort._core.cells import AgeGroups, Noise, Rate
 from skmort._core.messages import collect_warnings, replay_warnings
@@ -26,12 +23,13 @@ from skmort._estimator.wrapped import (
     fit_with_weights,
     merge,
     predict_interval,
+    simulate,
     unwrap,
 )
 from skmort._input.features import describe_features, usual_roles
 from skmort._input.meaning import Meaning
 from skmort._input.roles import Columns, Roles, with_populations
-from skmort._input.table import Table, as_frame, as_table, combine_labels, match_labels
+from skmort._input.table import Table, as_frame, combine_labels, match_labels
 from skmort._input.target import Target
 
 
@@ -44,6 +42,8 @@ class Grouping:
 @public
 class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
     """Fit a separate copy of an estimator to each group, such as a law for each sex and year.
+
+    The groups' simulated paths are independent of each other.
 
     Parameters
     ----------
@@ -122,17 +122,11 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
 
         return self._by_group(table, interval)
 
-    @available_if(lambda self: hasattr(final_step(self.estimator), "simulate"))
-    def simulate(self, X: Any, n_paths: int = 1000, random_state: Any = None) -> Floats:
-        """Draw paths (n_paths, n_rows) from each group's forecaster. The groups are independent."""
-        check_is_fitted(self)
-        random = check_random_state(random_state)
-
+    def _simulate(self, table: Table, n_paths: int, random: np.random.Generator) -> Floats:
         def paths(model: Any, X: pd.DataFrame, rows: Ints) -> Floats:
-            final, transformed = unwrap(model, X)
-            return final.simulate(transformed, n_paths, random).T
+            return simulate(model, X, n_paths, int(random.integers(2**31))).T
 
-        return self._by_group(as_table(X), paths).T
+        return self._by_group(table, paths).T
 
     def _summary(self) -> Summary:
         facts = {"estimator": repr(self.estimator), "groups": len(self.estimators_), "converged": self.converged_}

@@ -10,8 +10,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from skmort._core.cells import Rate
-from skmort._core.messages import rows, warn
-from skmort._core.noise import HALF_A_DEATH, excess_variance, rate_interval, sampling_variance
+from skmort._core.messages import collect_warnings, rows, warn
+from skmort._core.noise import HALF_A_DEATH, excess_variance, perturbed, rate_interval, sampling_variance
 from skmort._core.typing import Floats
 from skmort._estimator.base import MortalityRegressor, public
 from skmort._estimator.summary import Summary
@@ -19,7 +19,9 @@ from skmort._estimator.wrapped import describe, final_step, fit_with_weights
 from skmort._input.features import Middles, describe_features, usual_roles
 from skmort._input.roles import Roles
 from skmort._input.table import Table, as_frame, holds_times, match_labels
-from skmort._input.target import Target, check_units, settle_noise
+from skmort._input.target import Target, check_units, settle_noise, warn_of_few_deaths
+
+_REFITS = 24
 
 
 @dataclass(frozen=True)
@@ -40,12 +42,23 @@ class Scatter:
     exposure: float | None  # of a typical row, if it counts people
 
 
+@dataclass(frozen=True)
+class Rows:
+    """The training rows, to which the regressor is refitted with fresh noise."""
+
+    X: pd.DataFrame
+    weight: Floats | None
+    rate: Floats  # as fitted
+    variance: Floats  # of observed / fitted
+
+
 @public
 class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
     """Let any scikit-learn regressor take skmort's `y`: it is fitted to the rates, with the exposure as weight.
 
     Choose a regressor with a log link, such as `HistGradientBoostingRegressor(loss="poisson")`. Intervals rest on
-    the training residuals alone, so they are too narrow for a regressor that overfits or extrapolates.
+    the training residuals and on 24 refits to fresh noise, made on first use. They are too narrow for a regressor that
+    overfits or extrapolates.
 
     Parameters
     ----------
@@ -60,6 +73,7 @@ class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
 
     _encoding: Encoding
     _scatter: Scatter
+    _rows: Rows | None  # None in pickle format 1
 
     def __init__(self, estimator: Any) -> None:
         self.estimator = estimator
@@ -77,10 +91,16 @@ class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
             self._meaning = replace(self._meaning, tied_to_age=[*self._meaning.tied_to_age, table.label(roles.age)])
 
         X, target = self._features(table)[target.used], target.take(target.used)
-        self.estimator_ = fit_with_weights(clone(self.estimator), X, target.rate, self._weights(target))
+        warn_of_few_deaths(target, 10 * len(table.columns), f"a regressor on {len(table.columns)} column(s)")
+        weight = self._weights(target)
+        self.estimator_ = fit_with_weights(clone(self.estimator), X, target.rate, weight)
         if (inner := describe(self.estimator_)[0]) is not None:
             self._meaning = replace(self._meaning, rate=inner.rate)
-        self._scatter = _measure_scatter(target, np.ravel(self.estimator_.predict(X)))
+        predicted = np.ravel(self.estimator_.predict(X))
+        self._scatter = _measure_scatter(target, predicted)
+        fitted = np.maximum(predicted, self._scatter.floor * (predicted <= 0))
+        noise = 1 / (fitted * target.exposure) if target.noise.is_known else np.zeros(len(fitted))
+        self._rows = Rows(X.copy(), weight, fitted, noise + np.expm1(self._scatter.miss))
 
     def _choose_encoding(self, table: Table, roles: Roles, target: Target) -> Encoding:
         order, parts = list(range(len(table.columns))), [self.estimator, *self.estimator.get_params().values()]
@@ -142,15 +162,42 @@ class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
 
     def _predict_interval(self, table: Table, level: float, exposure: Floats | None, kind: str) -> Floats:
         rate, scatter = self._predict(table), self._scatter
+        variance = (self._loadings(table, rate) ** 2).sum(axis=0) + scatter.miss * (kind == "prediction")
         if kind == "confidence" or scatter.exposure is None:
             exposure = None
         elif exposure is None:
             exposure = np.full_like(rate, scatter.exposure)
-        return rate_interval(rate, np.full_like(rate, scatter.miss), level, exposure, self._meaning.rate)
+        return rate_interval(rate, variance, level, exposure, self._meaning.rate)
+
+    def _simulate(self, table: Table, n_paths: int, random: np.random.Generator) -> Floats:
+        rate = self._predict(table)
+        loadings = self._loadings(table, rate)
+        errors = random.standard_normal((n_paths, len(loadings))) @ loadings
+        errors += np.sqrt(self._scatter.miss) * random.standard_normal(errors.shape)
+        return perturbed(rate, errors, self._meaning.rate)
+
+    def _loadings(self, table: Table, rate: Floats) -> Floats:
+        """How each row's log rate moves with some standard normals (normal, row): as it does over the refits."""
+        scatter, training = self._scatter, self._rows
+        if training is None:  # without the rows, an estimate is known to be as good as one of them, and no better
+            noise = 0.0 if scatter.exposure is None else sampling_variance(rate * scatter.exposure)
+            return np.sqrt(np.full_like(rate, scatter.miss) + noise)[None]
+        X = self._features(table)
+        refits = self._once.get("refits", lambda: _refit(self.estimator_, training))
+        log_rates = np.log([np.maximum(np.ravel(model.predict(X)), 1e-3 * rate) for model in refits])
+        return (log_rates - log_rates.mean(axis=0)) / np.sqrt(len(refits) - 1)
 
     def _summary(self) -> Summary:
         facts = {"estimator": repr(self.estimator_), "log error beyond noise": float(np.sqrt(self._scatter.miss))}
         return Summary("Regressor on rates", facts, pd.DataFrame())
+
+
+def _refit(estimator: Any, training: Rows) -> list[Any]:
+    """Gamma noise has the variance of the deaths, and unlike Poisson noise never leaves a refit without any."""
+    random, variance = np.random.default_rng(0), np.maximum(training.variance, 1e-24)
+    rates = (training.rate * np.maximum(random.gamma(1 / variance, variance), 1e-6) for _ in range(_REFITS))
+    # The fit itself has already raised whatever warnings these data deserve.
+    return [collect_warnings(fit_with_weights, clone(estimator), training.X, own, training.weight)[0] for own in rates]
 
 
 def _measure_scatter(target: Target, predicted: Floats) -> Scatter:

@@ -6,11 +6,20 @@ import warnings
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")  # one core, for R too
 
-from tests.benchmarks import accuracy, scale, speed
+from tests.benchmarks import accuracy, intervals, scale, speed
 
 PARTS = {
     part.__name__: part
-    for part in (speed.binomial, speed.laws, speed.gee, speed.family, speed.reading, scale.scale, accuracy.accuracy)
+    for part in (
+        speed.binomial,
+        speed.laws,
+        speed.gee,
+        speed.family,
+        speed.reading,
+        scale.scale,
+        accuracy.accuracy,
+        intervals.intervals,
+    )
 }
 
 if __name__ == "__main__":

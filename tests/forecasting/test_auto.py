@@ -3,8 +3,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from skmort import AutoMortalityRegressor, LeeCarterRegressor
+from skmort import AutoMortalityRegressor, GroupedRegressor, LeeCarterRegressor, life_expectancy
 from skmort.datasets import make_mortality
+from skmort.forecasting._prior import ALONE, make_basis, shape_precision, usual_shape
+from skmort.forecasting._working import observe
 from skmort.model_selection import YearSplit, backtest
 from tests.cases import COUNTS, denmark
 
@@ -79,3 +81,59 @@ def test_a_village_is_not_biased_by_its_zeros():
     model = AutoMortalityRegressor().fit(X, np.column_stack([np.random.default_rng(0).poisson(expected), exposure]))
     bands = np.digitize(X.age, [5, 40, 70])
     assert_allclose(np.bincount(bands, model.predict(X) * exposure)[1:], np.bincount(bands, expected)[1:], rtol=0.15)
+
+
+def areas(n_areas, spread, seed, sexes=("female",)):
+    """Towns with Denmark's smoothed rates, each times a factor of its own."""
+    X, y = denmark((0, 90), (2003, 2012))
+    random, kept = np.random.default_rng(seed), X.sex.isin(sexes)
+    X, nation, exposure = X[kept], AutoMortalityRegressor().fit(X, y).predict(X[kept]), y.exposure[kept] / 200
+    rows = pd.concat(
+        [
+            X.assign(area=f"a{i}", rate=nation * np.exp(spread * random.normal()), exposure=exposure)
+            for i in range(n_areas)
+        ]
+    )
+    return rows.assign(deaths=random.poisson(rows.rate * rows.exposure)).reset_index(drop=True)
+
+
+@pytest.mark.parametrize("sexes", [["female"], ["female", "male"]])
+@pytest.mark.parametrize("spread", [0, 0.1, 0.7])
+def test_small_areas_borrow_what_they_share_and_keep_what_they_do_not(sexes, spread):
+    rows = areas(12, spread, 0, sexes)
+    features, last = ["area", "sex", "age", "year"], rows[rows.year == 2012]
+    joint = AutoMortalityRegressor().fit(rows[features], rows[COUNTS])
+    apart = GroupedRegressor(AutoMortalityRegressor()).fit(rows[features], rows[COUNTS])
+    errors = [np.average(np.log(model.predict(last[features]) / last.rate) ** 2) for model in (joint, apart)]
+    assert errors[0] < 0.5 * errors[1]
+    covered = last.rate.between(*joint.predict_interval(last[features], kind="confidence").T)
+    assert covered.mean() > 0.85
+    bands = [model.predict_interval(last[features], kind="confidence") for model in (joint, apart)]
+    assert np.diff(np.log(bands[0])).mean() < 0.7 * np.diff(np.log(bands[1])).mean()
+
+
+def test_the_posteriors_spread_equals_a_dense_computation():
+    X, y = denmark((60, 66), (2003, 2012), "male")
+    model = AutoMortalityRegressor().fit(X, y)
+    panel = model._panel
+    basis, since, ages = make_basis(panel), panel.years - 2012, panel.ages
+    born = (panel.years - ages[:, None]).ravel()
+    over_years = ALONE.over_years(basis.lasting, since, since) + np.multiply.outer(
+        basis.passing, ALONE.blip**2 * np.eye(10)
+    )
+    prior = sum(np.kron(np.outer(wave, wave), own) for wave, own in zip(basis.waves.T, over_years, strict=True))
+    prior += np.kron(np.linalg.inv(shape_precision(ages)), np.ones((10, 10)))
+    prior += ALONE.over_cohorts(born, born) + ALONE.odd_cohort**2 * (born[:, None] == born)
+    data, usual = observe(panel), np.repeat(usual_shape(panel), 10)
+    gain = prior @ np.linalg.inv(prior + np.diag(1 / data.precision.ravel()))
+    cells = X.sort_values(["age", "year"])
+    assert_allclose(np.log(model.predict(cells)), usual + gain @ (data.log_rate.ravel() - usual), atol=1e-7)
+    spread = np.diff(np.log(model.predict_interval(cells, kind="confidence")))[:, 0] / 2 / 1.959964
+    assert_allclose(spread, np.sqrt(np.diag(prior - gain @ prior)), rtol=1e-4)
+
+
+def test_the_smallest_island_alone_gets_a_plausible_interval(external):
+    rows = pd.read_csv(external / "areas" / "denmark_municipalities.csv.gz").query("area == 'Samsø' and exposure > 0")
+    model = AutoMortalityRegressor().fit(rows[["sex", "age", "year"]], rows[COUNTS])
+    result = life_expectancy(model, rows.query("year == 2019")[["sex", "age", "year"]], level=0.95, random_state=0)
+    assert (result.upper - result.lower).between(1.5, 6).all()

@@ -68,7 +68,7 @@ def test_grouped_ages_and_periods_forecast_like_single_ones(model, period):
 
 @MODELS
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning", "ignore:.*implausibly fast.*LiLee")
-@pytest.mark.filterwarnings("ignore:.*cells have no deaths")
+@pytest.mark.filterwarnings("ignore:.*too small for this")
 def test_a_tiny_population_with_many_zeros_gets_finite_rates(model):
     X, y = make_mortality(2, range(0, 90, 2), range(2000, 2016), exposure=600, random_state=0)
     assert (y.deaths == 0).mean() > 0.3

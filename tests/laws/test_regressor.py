@@ -81,6 +81,7 @@ def test_pakistan_adds_back_up_to_its_groups(area, ceiling):
 
 
 @pytest.mark.parametrize("law", available_laws().index)
+@pytest.mark.filterwarnings("ignore:.*collapses at age")
 def test_every_law_gives_valid_rates_on_ages_it_does_not_suit(law):
     for X, y in (load_pakistan("rural", return_X_y=True), denmark((0, 99), (2008, 2008), "female")):
         model = ParametricLawRegressor(law, "chi2").fit(X, y)

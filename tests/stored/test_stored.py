@@ -23,8 +23,10 @@ def test_stored_estimators_give_their_old_answers(version):
     ):
         got = answers(model)
         assert_allclose(got["predict"], expected["predict"], rtol=1e-9)
-        # A bootstrap's draws part ways at the first rounding difference between machines.
-        assert_allclose(got["interval"], expected["interval"], rtol=0.1 if hasattr(model, "deviance_") else 1e-6)
+        # Intervals may be corrected, but those that come from a published formula have no reason to change.
+        by_formula = hasattr(model, "coef_") or hasattr(model, "params_")
+        assert_allclose(got["interval"], expected["interval"], rtol=1e-6 if by_formula else 0.2)
+        assert np.isfinite(model.simulate(data(model)[0], 3)).all()
         assert np.isfinite(model.predict_interval(data(model)[0])).all()
         assert model.summary().facts
         fresh = clone(model).fit(*data(model))

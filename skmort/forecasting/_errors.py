@@ -1,0 +1,147 @@
+"""How far a panel model's log rates are from the true ones. Every panel model shares this.
+
+The sources that add up are:
+
+- the estimates, in the training years too;
+- the index: the model's period surface walks on at random, with the steps it has shown and an uncertain drift;
+- a standing miss: what the model gets wrong at each age even one step ahead, beyond the noise of the deaths;
+- a growing miss: its trend at each age is wrong too, and will turn.
+
+Formulas give only the first two, which are far too small. `_calibration` measures the others.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skmort._core.noise import quotient, square_root
+from skmort._core.panel import Panel
+from skmort._core.typing import Floats, Ints
+from skmort.forecasting._forecast import Forecast
+from skmort.forecasting._index import horizon, shocks, walk_covariance
+from skmort.forecasting._prior import stretch
+from skmort.forecasting._sources import Estimation, Separable, Source, thin_root
+
+TREND_MEMORY = 5.0  # years after which a wrong slope adds as much to the miss as its random steps do
+_TURN_YEARS = 25.0  # how long a wrong slope lasts
+_COHERENT_AGES = 12.0  # distance at which the misses of two ages have a correlation of 1/e
+_NUMBERS_AT_ONCE = 2e6
+
+
+@dataclass(frozen=True)
+class Miss:
+    """Variances by (population, age, 1), and how far populations share them."""
+
+    within: Floats  # in the training years
+    standing: Floats
+    growing: Floats  # per unit of `growth_covariance`
+    correlation: Floats
+    caveats: list[list[str]]  # by population
+
+
+def growth_covariance(years: Floats, at: Floats) -> Floats:
+    """Over `at`, of a growing miss of 1: a walk pinned at `years`, and a wrong slope that slowly rights itself."""
+
+    def of_slope(span: Floats) -> Floats:
+        scaled = np.abs(span) / _TURN_YEARS
+        return _TURN_YEARS**2 * (scaled + np.expm1(-scaled))
+
+    ahead = horizon(years, at)
+    slope = of_slope(ahead[:, None]) + of_slope(ahead) - of_slope(ahead[:, None] - ahead)
+    return walk_covariance(years, at, np.inf) + slope / TREND_MEMORY
+
+
+def index_source(panel: Panel, period: Floats, population: int, at: Floats, drift_only: bool = False) -> Source:
+    """Each past year's steps get one normal, which keeps their correlation across ages and across populations."""
+    seen = panel.observed[population].any(axis=0)
+    years, steps = panel.years[seen], np.zeros(period.shape[1:])
+    steps[:, np.flatnonzero(seen)[1:]] = np.nan_to_num(shocks(years, period[population][:, seen]))
+    span = float(np.ptp(years))
+    if drift_only:
+        return Separable(steps, horizon(years, at)[:, None] / np.sqrt(span), key="drift")
+    return Separable(steps, square_root(walk_covariance(years, at, span)), key="index")
+
+
+@dataclass(frozen=True)
+class ErrorModel:
+    """The errors of one forecast, in the years `at`."""
+
+    panel: Panel
+    forecast: Forecast
+    at: Floats
+    estimation: Estimation
+    miss: Miss
+
+    def sources(self, population: int) -> list[Source]:
+        panel, miss, at = self.panel, self.miss, self.at
+        years = panel.years[panel.observed[population].any(axis=0)]
+        ages = stretch(panel.mid_ages)
+        nearby = thin_root(np.exp(-np.abs(ages[:, None] - ages) / _COHERENT_AGES))
+        growth = square_root(growth_covariance(years, at))
+        standing = np.where(np.isin(at, years), miss.within[population], miss.standing[population])
+        # Part of a year's standing miss is a good or bad year for all nearby ages, as winters are for the old.
+        common = np.interp(panel.mid_ages, [40, 80], [0.2, 0.6])[:, None]
+        return [
+            *self.estimation(population, at),
+            index_source(panel, self.forecast.period, population, at),
+            Separable(nearby * np.sqrt(miss.growing[population]), growth, key="growing", correlated=True),
+            Separable(nearby, None, outer=np.sqrt(common * standing), key="standing", correlated=True),
+            Separable(None, None, outer=np.sqrt((1 - common) * standing)),
+            *self._stale(population),
+        ]
+
+    def paths(
+        self, populations: Ints, n_paths: int, random: np.random.Generator
+    ) -> Iterator[tuple[int, slice, Floats]]:
+        """Errors (path, age, year), a piece at a time: for one of the populations, and some of the paths."""
+        mixing = square_root(self.miss.correlation[np.ix_(populations, populations)])
+        step = max(int(_NUMBERS_AT_ONCE / len(self.panel.ages) / len(self.at)), 1)
+        # All populations' correlated normals are held at once. They are few beside a population's paths, but add up.
+        batch = max(step * 10 // len(populations), 1)
+        for first in range(0, n_paths, batch):
+            count, shared = min(batch, n_paths - first), dict[Any, Floats]()
+            for rank, population in enumerate(populations):
+                sources = self.sources(population)
+                for source in sources:
+                    if source.key is not None and source.key not in shared:
+                        normals = random.standard_normal(
+                            (len(mixing) if source.correlated else 1, count, *source.shape)
+                        )
+                        shared[source.key] = np.tensordot(mixing, normals, 1) if source.correlated else normals
+                for start in range(0, count, step):
+                    part = slice(start, min(start + step, count))
+                    errors = np.zeros((part.stop - start, len(self.panel.ages), len(self.at)))
+                    for source in sources:
+                        if source.key is None:
+                            errors += source.apply(random.standard_normal((len(errors), *source.shape)))
+                        else:
+                            errors += source.apply(shared[source.key][rank if source.correlated else 0, part])
+                    yield int(population), slice(first + start, first + part.stop), errors
+
+    def _stale(self, population: int) -> list[Source]:
+        """What an age adds by having been last seen before the rest of its population."""
+        panel, has_data = self.panel, self.panel.observed[population].any(axis=-1)
+        own = panel.years[panel.last_seen[population]]
+        latest = own[has_data].max()
+        if (own[has_data] == latest).all():
+            return []
+        since_own, since_latest = (
+            np.maximum(self.at - np.minimum(own, latest)[:, None], 0),
+            np.maximum(self.at - latest, 0),
+        )
+        # Whatever change the model claims for the years in between may be wholly wrong.
+        last_seen = panel.log_rate[population, np.arange(len(own)), panel.last_seen[population]]
+        claimed = np.nan_to_num(self.forecast.log_rate[population] - last_seen[:, None])
+        untested = (claimed * quotient(since_own - since_latest, since_own)) ** 2
+        longer = since_own - since_latest + (since_own**2 - since_latest**2) / TREND_MEMORY
+        return [
+            Separable(
+                None, np.ones((len(self.at), 1)), outer=np.sqrt(untested + self.miss.growing[population] * longer)
+            )
+        ]
+
+
+def total_variance(sources: list[Source]) -> Floats:
+    return np.sum([source.variance() for source in sources], axis=0)

@@ -1,0 +1,49 @@
+"""The error of the estimates in the Lee-Carter family."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skmort._core.panel import Panel
+from skmort._core.typing import Floats
+from skmort.forecasting._cohort import cohort_smoother
+from skmort.forecasting._estimates import Cells, of_each_age, of_each_year
+from skmort.forecasting._family import PopulationFit, born_in
+from skmort.forecasting._index import interpolate, walk
+from skmort.forecasting._sources import Linear, Source
+from skmort.forecasting._surface import Specification
+
+
+def family_errors(fit: PopulationFit, spec: Specification, panel: Panel, cells: Cells, years: Floats) -> list[Source]:
+    surface, own_years = (fit.companion or fit.best).surface, panel.years[fit.years]
+    cells = Cells(cells.weight[:, fit.years], cells.noise[:, fit.years])
+    closed = replace(cells, weight=cells.weight * fit.ages[:, None])
+    carry = walk(own_years, np.eye(len(own_years)), years).T
+
+    sources = of_each_year(closed, np.nan_to_num(fit.at_all_ages(surface.responses.T)), carry)
+    if spec.age_effect:
+        series = np.vstack([np.ones(len(own_years)), *(surface.indices if spec.responses is None else [])]).T
+        sources += of_each_age(closed, series, carry @ series)
+    if fit.open_group is not None:
+        line = np.column_stack([np.ones(len(own_years)), own_years - fit.open_group.centre])
+        sources += of_each_age(replace(cells, weight=cells.weight * ~fit.ages[:, None]), line, carry @ line)
+    return sources if fit.cohorts is None else [*sources, _of_each_cohort(fit, panel, years)]
+
+
+def _of_each_cohort(fit: PopulationFit, panel: Panel, years: Floats) -> Source:
+    """A fitted cell has its cohort's own effect, and any other the smoothed one."""
+    estimate, cohorts = fit.companion or fit.best, fit.cohorts
+    assert cohorts is not None and estimate.cohort_cells is not None and estimate.cohort_noise is not None
+    errors, born = np.sqrt(estimate.cohort_noise), born_in(fit, panel, cohorts.ages, years)
+    trusted, smoother = cohort_smoother(cohorts.born, estimate.surface.cohort_effect, estimate.cohort_cells, errors**2)
+    is_fitted = np.isin(born, cohorts.born) & np.isin(years, panel.years[fit.years])
+    position = np.searchsorted(cohorts.born, born).clip(max=len(errors) - 1)
+
+    def effects(normals: Floats) -> Floats:
+        own = normals * errors
+        smoothed = interpolate(cohorts.born[trusted], own[:, trusted] @ smoother.T, born)
+        result = np.zeros((len(normals), len(fit.ages), len(years)))
+        result[:, fit.ages] = np.where(is_fitted, own[:, position], smoothed)
+        return result
+
+    return Linear(len(errors), effects)

@@ -1,0 +1,134 @@
+"""Which populations form a family, and how far each departs from it: empirical Bayes on small summaries.
+
+Each population is set against the mean of the others. The differences are boiled down to a level for each year and for
+each band of ages, whose likelihood is cheap enough to try on a grid of prior sizes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from skmort._core.noise import quotient
+from skmort._core.panel import Panel
+from skmort._core.typing import Floats, Ints
+from skmort.forecasting._prior import DEPARTURE, Basis, shape_departure, stretch
+from skmort.forecasting._working import Observations, yearly_level
+
+_MOVEMENTS = np.array([0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 3.0])  # as multiples of `DEPARTURE`
+_LEVELS = np.array([0.02, 0.06, 0.15, 0.5, 3.0])
+_CURVES = np.array([0.015, 0.04, 0.08, 0.15, 0.3, 0.6, 1.5])
+_BAND_YEARS = 10
+_LIKENESS = 0.1  # populations are pooled as if their cells differed by this much, so that no giant drowns the rest
+
+
+@dataclass(frozen=True)
+class Kinship:
+    """By population. The sizes are those of its departure from its family."""
+
+    family: Ints
+    movement: Floats
+    level: Floats
+    curve: Floats
+
+
+def find_kinship(panel: Panel, basis: Basis, data: Observations) -> Kinship:
+    """Take as families all populations together, or the labels of one column such as sex: whichever fits best."""
+    n_populations = len(panel.populations)
+    candidates = [np.zeros(n_populations, dtype=np.intp)]
+    for labels in zip(*panel.populations, strict=True):
+        family = np.unique(labels, return_inverse=True)[1]
+        if 0 < family.max() < n_populations / 2:
+            candidates.append(family)
+    differences = [_differences(data, family) for family in candidates]
+    shapes = [_shape_sizes(panel.mid_ages, own) for own in differences]
+    best = int(np.argmax([evidence for evidence, _ in shapes]))
+    return Kinship(candidates[best], _movement_sizes(panel.years, basis, differences[best]), *shapes[best][1].T)
+
+
+def pool(data: Observations, members: Ints) -> Observations:
+    """The mean of some populations, as if it were one."""
+    weight, levelled = _levelled(data, members)
+    total, noise = weight.sum(axis=0), quotient(1.0, data.precision[members])
+    mean = quotient((weight * levelled).sum(axis=0), total)
+    return Observations(mean, quotient(total**2, (weight**2 * noise).sum(axis=0)))
+
+
+def _levelled(data: Observations, members: Ints, by_age: bool = True) -> tuple[Floats, Floats]:
+    """Some populations' weights in their mean, and their log rates less their own levels.
+
+    Without that, the mean would jump wherever one of them enters or leaves.
+    """
+    precision, log_rate = data.precision[members], data.log_rate[members]
+    weight, level = precision / (1 + _LIKENESS**2 * precision), np.zeros((len(members), 1, 1))
+    total, own_total = weight.sum(axis=0), weight.sum(axis=2, keepdims=True)
+    for _ in range(3):
+        mean = quotient((weight * (log_rate - level)).sum(axis=0), total)
+        gaps = (weight * (log_rate - mean)).sum(axis=2, keepdims=True)
+        level = gaps.sum(axis=1, keepdims=True) / own_total.sum(axis=1, keepdims=True)
+        if by_age:
+            level = level + (gaps - level * own_total) / (own_total + _LIKENESS**-2)
+            level -= quotient((level * own_total).sum(axis=0), own_total.sum(axis=0))
+    return weight, log_rate - level
+
+
+def _differences(data: Observations, family: Ints) -> Observations:
+    """Each population's log rates less those of the others in its family."""
+    difference, precision = np.zeros_like(data.log_rate), np.zeros_like(data.precision)
+    for members in (np.flatnonzero(family == label) for label in np.unique(family)):
+        weight, levelled = _levelled(data, members, by_age=False)
+        noise = quotient(1.0, data.precision[members])
+        total, of_rates, of_noise = (own.sum(axis=0) - own for own in (weight, weight * levelled, weight**2 * noise))
+        shared = (weight > 0) & (total > 1e-9 * weight)
+        difference[members] = shared * (data.log_rate[members] - quotient(of_rates, total))
+        precision[members] = shared * quotient(1.0, noise + quotient(np.maximum(of_noise, 0), total**2))
+    return Observations(difference, precision)
+
+
+def _shape_sizes(ages: Floats, differences: Observations) -> tuple[float, Floats]:
+    """The evidence for a set of families, and each population's (level, curve)."""
+    band = np.unique((stretch(ages) - stretch(ages)[0]) // _BAND_YEARS, return_inverse=True)[1]
+    in_band = np.eye(band.max() + 1)[band]
+    precision = differences.precision.sum(axis=-1) @ in_band
+    mean = quotient((differences.precision * differences.log_rate).sum(axis=-1) @ in_band, precision)
+    curve = shape_departure(ages @ in_band / in_band.sum(axis=0))
+    sizes = np.array([(level, size) for level in _LEVELS for size in _CURVES])
+    covariances = sizes[:, 0, None, None] ** 2 + sizes[:, 1, None, None] ** 2 * curve
+    return _choose(sizes, _log_likelihoods(mean, precision, covariances), np.array([0.3, 0.2]))
+
+
+def _movement_sizes(years: Floats, basis: Basis, differences: Observations) -> Floats:
+    level, precision = yearly_level(differences.log_rate, differences.precision)
+    by_age = differences.precision.sum(axis=(0, 2)) + 1e-9
+    response, since = (by_age @ basis.waves / by_age.sum()) ** 2, years - years[-1]
+    covariance = np.tensordot(response, DEPARTURE.over_years(basis.lasting, since, since), 1)
+    covariance += DEPARTURE.blip**2 * (response @ basis.passing) * np.eye(len(years))
+    any_level = 1.0
+    likelihoods = _log_likelihoods(level, precision, _MOVEMENTS[:, None, None] ** 2 * covariance + any_level)
+    return _choose(_MOVEMENTS[:, None], likelihoods, np.array([0.7]))[1][:, 0]
+
+
+def _log_likelihoods(values: Floats, precision: Floats, covariances: Floats) -> Floats:
+    """Of each population's noisy values under each covariance, up to a term for the population."""
+    root, result = np.sqrt(precision), np.empty((len(values), len(covariances)))
+    for i, covariance in enumerate(covariances):
+        scaled = root[:, :, None] * covariance * root[:, None, :] + np.eye(values.shape[1])
+        solved = np.linalg.solve(scaled, (root * values)[..., None])[..., 0]
+        result[:, i] = -(np.linalg.slogdet(scaled)[1] + (root * values * solved).sum(axis=1)) / 2
+    return result + np.log(np.where(precision > 0, root, 1)).sum(axis=1, keepdims=True)
+
+
+def _choose(sizes: Floats, log_likelihoods: Floats, usual: Floats) -> tuple[float, Floats]:
+    """The evidence, and each population's sizes under a prior over the grid that is learnt from them all.
+
+    That prior is bell-shaped in the logs of the sizes, with heavy tails for the odd one out.
+    """
+
+    def bell(centre: Floats, spread: float) -> Floats:
+        log_density = -3 * np.log1p((np.log(sizes / centre[..., None, :]) / spread) ** 2 / 5).sum(axis=-1)
+        return log_density - special.logsumexp(log_density, axis=-1, keepdims=True)
+
+    joint = bell(sizes, 0.4)[:, None, :] + log_likelihoods  # (centre, population, size)
+    by_centre = bell(usual, 1.0) + special.logsumexp(joint, axis=-1).sum(axis=-1)
+    posterior = np.tensordot(special.softmax(by_centre), special.softmax(joint, axis=-1), 1)
+    return float(special.logsumexp(by_centre)), np.exp(posterior @ np.log(sizes))

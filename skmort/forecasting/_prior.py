@@ -1,0 +1,173 @@
+"""The Gaussian process behind `AutoMortalityRegressor`: its terms, their priors, and their course in any years.
+
+    log m(x, t) = shape(x) + sum_j wave_j(x) index_j(t) + ramp(x) cohort(t - x)
+
+One such surface is a layer. A population's log rates are the layer of its family plus one of its own. The priors' sizes
+are round numbers that did well on twelve countries, at origins other than those on which the docs report accuracy.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, special
+
+from skmort._core.cells import members_of_open_group
+from skmort._core.panel import Panel
+from skmort._core.typing import Floats
+from skmort.forecasting._cohort import birth_years
+
+_ODD_SHAPE = 0.5  # how far a curve strays from the usual one, beyond a straight line
+_AGE_REACH = 40.0  # how far a lasting movement spreads over age; half as far for blips
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Standard deviations of log rates; for movements, in a year."""
+
+    common_trend: float  # for all ages together, and for ever
+    trend: float  # by age, and for ever
+    swing: float  # a change of pace
+    swing_years: float  # how long it lasts
+    step: float  # a lasting change of level
+    blip: float  # one year alone
+    cohort: float  # the smooth cohort effect
+    cohort_years: float  # how many years of birth it spans
+    odd_cohort: float  # a single year of birth
+    cohort_fading: float  # per year of forecast
+
+    def scaled(self, factor: float) -> "Prior":
+        sizes = ("common_trend", "trend", "swing", "step", "blip", "cohort", "odd_cohort")
+        return replace(self, **{name: factor * getattr(self, name) for name in sizes})
+
+    def over_years(self, lasting: Floats, rows: Floats, columns: Floats) -> Floats:
+        """Each index's covariance (wave, row, column) between years, which are counted from the last one."""
+
+        def spread(gap: Floats) -> Floats:
+            scaled = np.abs(gap) / self.swing_years
+            swing = 2 * self.swing_years**2 * (scaled + np.expm1(-scaled))  # of a slope that keeps returning to 0
+            return (self.trend * gap) ** 2 + self.swing**2 * swing + self.step**2 * np.abs(gap)
+
+        of_one_wave = (spread(rows[:, None]) + spread(columns) - spread(rows[:, None] - columns)) / 2
+        result = lasting[:, None, None] * of_one_wave
+        result[0] += self.common_trend**2 * np.outer(rows, columns)
+        return result
+
+    def over_cohorts(self, rows: Floats, columns: Floats) -> Floats:
+        distance = np.abs(rows[:, None] - columns) / self.cohort_years
+        return self.cohort**2 * (1 + distance) * np.exp(-distance)
+
+
+ALONE = Prior(
+    common_trend=0.02,
+    trend=0.004,
+    swing=0.008,
+    swing_years=10.0,
+    step=0.011,
+    blip=0.006,
+    cohort=0.05,
+    cohort_years=8.0,
+    odd_cohort=0.01,
+    cohort_fading=0.02,
+)
+# Of a population from its family, before it is scaled to the data. Little of its own trend lasts.
+DEPARTURE = replace(ALONE, common_trend=0.002, trend=0.002, swing=0.01)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """How ages take part in the movements over time and in the cohort effect."""
+
+    waves: Floats  # (age, wave): cosines over age
+    lasting: Floats  # the share of the variance of lasting movements that each wave has
+    passing: Floats  # the same for blips
+    member_ages: Floats  # a closed group has one, an open group many
+    loadings: Floats  # (age, member)
+    cohorts: Floats  # the years of birth that the panel touches
+
+
+@dataclass(frozen=True)
+class Layer:
+    """A surface, as weights on its prior's covariances. The arrays may have a leading axis of paths."""
+
+    prior: Prior
+    shape: Floats
+    index_weights: Floats  # (wave, year), as is the next
+    blips: Floats
+    cohort_weights: Floats
+
+
+def stretch(ages: Floats) -> Floats:
+    """Ages on a scale on which childhood changes no faster than adulthood."""
+    return ages + 4 * np.log1p(ages)
+
+
+def make_basis(panel: Panel) -> Basis:
+    ages, stretched = panel.mid_ages, stretch(panel.mid_ages)
+    length = np.ptp(stretched) + 10
+    frequency = np.pi * np.arange(min(len(ages), int(length / 9) + 1)) / length
+    waves = np.cos(np.outer(stretched - stretched[0] + 5, frequency)) * np.where(frequency > 0, np.sqrt(2), 1)
+    lasting, passing = (2 * reach / length / (1 + (frequency * reach) ** 2) for reach in (_AGE_REACH, _AGE_REACH / 2))
+
+    members = [
+        members_of_open_group(start)[::2] if is_wide else (np.floor([middle]), np.ones(1))
+        for start, middle, is_wide in zip(panel.ages, ages, panel.groups.spans_generations, strict=True)
+    ]
+    member_ages, leverages = (
+        np.concatenate([own for own, _ in members]),
+        linalg.block_diag(*(own for _, own in members)),
+    )
+    calm = np.interp(ages, [50, 90], [1, 0.5]) * leverages.sum(axis=1)  # the oldest ages move least
+    ramp = np.minimum(ages / 40, 1)  # how a cohort fared as infants says little about its old age
+    cohorts = np.unique(birth_years(member_ages, panel.years))
+    return Basis(waves * calm[:, None], lasting, passing, member_ages, ramp[:, None] * leverages, cohorts)
+
+
+def usual_shape(panel: Panel) -> Floats:
+    """The log rates of a typical modern life table. Only their bends matter, and only where deaths are few."""
+    width = np.where(panel.groups.is_open, 1, panel.groups.width)[:, None]
+    ages = panel.mid_ages[:, None] + (width - 1) * np.linspace(-0.5, 0.5, 5)
+    childhood = 4e-3 * np.exp(-3 * ages) + 2.5e-4 * np.exp(-ages / 4) + 5e-5
+    youth = 3e-4 * np.exp(-6 * np.log((ages + 1) / 25) ** 2)
+    return np.log((childhood + youth + special.expit(0.1 * (ages - 108))).mean(axis=1))
+
+
+def shape_precision(ages: Floats) -> Floats:
+    """Of the departure from the usual shape, in which any straight line is free."""
+    centred = ages - ages.mean()
+    line = 10.0**2 + 0.03**2 * np.outer(centred, centred)
+    wander = _ODD_SHAPE**2 * shape_departure(ages) + 0.3**2 * np.eye(len(ages))
+    return smoothness(ages) + np.linalg.inv(line + wander)
+
+
+def smoothness(ages: Floats) -> Floats:
+    """Curvature over age is dear for adults, nearly free in infancy, and cheap at the last age, which may be open."""
+    gaps, identity = np.diff(ages)[:, None], np.eye(len(ages))
+    curvature = 2 * np.diff(np.diff(identity, axis=0) / gaps, axis=0) / (gaps[1:] + gaps[:-1])
+    usual = 0.006 + 1.5 / (1 + ages[1:-1, None]) ** 1.4
+    usual[-1:] += 0.2 / gaps[-1:]
+    scaled = curvature / usual
+    return scaled.T @ scaled
+
+
+def shape_departure(ages: Floats) -> Floats:
+    """The covariance over age of a population's departure from its family's shape, for a size of 1."""
+    distance = np.abs(stretch(ages)[:, None] - stretch(ages)) / 20
+    return (1 + distance) * np.exp(-distance) + np.diag(0.003 + 0.3 / (1 + ages) ** 2)
+
+
+def project_layer(basis: Basis, layer: Layer, fitted_years: Floats, years: Floats) -> tuple[Floats, Floats]:
+    """The log rates (..., age, year) in two parts: the smooth and lasting, and the blips and odd cohorts."""
+    prior, last = layer.prior, fitted_years[-1]
+    covariance = prior.over_years(basis.lasting, years - last, fitted_years - last)
+    indices = np.einsum("wts,...ws->...wt", covariance, layer.index_weights, optimize=layer.index_weights.ndim > 2)
+    period = layer.shape[..., None] + basis.waves @ indices
+
+    born = birth_years(basis.member_ages, np.append(years, last))
+    wanted, position = np.unique(born, return_inverse=True)
+    position = position.reshape(born.shape)
+    cohort = basis.loadings @ (layer.cohort_weights @ prior.over_cohorts(basis.cohorts, wanted))[..., position]
+    odd = (layer.cohort_weights @ (prior.odd_cohort**2 * (basis.cohorts[:, None] == wanted)))[..., position[:, :-1]]
+    # Far ahead, an age keeps the cohort effect that it has today rather than that of people seen only when young.
+    kept = np.exp(-prior.cohort_fading * np.maximum(years - last, 0))
+    smooth = period + kept * cohort[..., :-1] + (1 - kept) * cohort[..., -1:]
+    return smooth, kept * (basis.loadings @ odd) + basis.waves @ (layer.blips @ (fitted_years[:, None] == years))

@@ -1,0 +1,115 @@
+"""Sources of error. Each is a linear map from standard normals to one population's log rates, by (age, year).
+
+Its variance and its paths both follow from that map, so they cannot disagree. Populations whose sources have the same
+`key` get the same normals, or correlated ones.
+"""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from skmort._core.typing import Floats
+
+_MOST_NUMBERS = 4e6  # in one array
+
+
+@dataclass(frozen=True)
+class Source:
+    key: Hashable = field(default=None, kw_only=True)  # None: the population's own
+    correlated: bool = field(default=False, kw_only=True)  # rather than the same for all who have the key
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the normals behind one path."""
+        raise NotImplementedError
+
+    def apply(self, normals: Floats) -> Floats:
+        """From (path, *shape) to (path, age, year)."""
+        raise NotImplementedError
+
+    def variance(self) -> Floats:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Separable(Source):
+    """outer x (ages @ (inner x normals) @ years.T), where None stands for the identity."""
+
+    ages: Floats | None
+    years: Floats | None
+    inner: Floats | None = None
+    outer: Floats | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        either = self.outer if self.inner is None else self.inner
+        known = () if either is None else either.shape
+        return tuple(known[i] if side is None else side.shape[1] for i, side in enumerate((self.ages, self.years)))
+
+    def apply(self, normals: Floats) -> Floats:
+        return self._map(normals, 1)
+
+    def variance(self) -> Floats:
+        return self._map(np.ones((1, *self.shape)), 2)[0]
+
+    def _map(self, values: Floats, power: int) -> Floats:
+        if self.inner is not None:
+            values = values * self.inner**power
+        if self.years is not None:
+            values = (values.reshape(-1, values.shape[-1]) @ self.years.T**power).reshape(*values.shape[:2], -1)
+        if self.ages is not None:
+            values = self.ages**power @ values
+        return values if self.outer is None else values * self.outer**power
+
+
+@dataclass(frozen=True)
+class ByAge(Source):
+    """Each age has a few normals of its own, with `loadings` (age, year, normal)."""
+
+    loadings: Floats
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.loadings.shape[::2]
+
+    def apply(self, normals: Floats) -> Floats:
+        return (normals.swapaxes(0, 1) @ self.loadings.swapaxes(1, 2)).swapaxes(0, 1)
+
+    def variance(self) -> Floats:
+        return (self.loadings**2).sum(axis=-1)
+
+
+@dataclass(frozen=True)
+class Linear(Source):
+    """Any other map, of `size` normals."""
+
+    size: int
+    function: Callable[[Floats], Floats]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.size,)
+
+    def apply(self, normals: Floats) -> Floats:
+        return self.function(normals)
+
+    def variance(self) -> Floats:
+        units = np.eye(self.size)
+        total = self.function(units[:1])[0] ** 2
+        step = max(int(_MOST_NUMBERS / total.size), 1)
+        for start in range(1, self.size, step):
+            total += (self.function(units[start : start + step]) ** 2).sum(axis=0)
+        return total
+
+
+# For a population's position and some years: the errors that a model's estimates pass on to its log rates.
+Estimation = Callable[[int, Floats], list[Source]]
+
+
+def thin_root(correlation: Floats) -> Floats:
+    """A root of a smooth correlation matrix with few columns, and so few normals to draw. The variances are exact."""
+    values, vectors = np.linalg.eigh(correlation)
+    kept = np.cumsum(values) > 0.03 * values.sum()
+    root = vectors[:, kept] * np.sqrt(values[kept])
+    return root / np.linalg.norm(root, axis=1, keepdims=True)
