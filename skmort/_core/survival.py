@@ -11,6 +11,7 @@ _FIRST_YEAR = {
     "female": ([0.01724, 0.06891], [0.14903, 0.04667, 0.31411], [-2.05527, 3.88089, 0.0]),
     "male": ([0.02300, 0.08307], [0.14929, 0.02832, 0.29915], [-1.99545, 3.26021, 0.0]),
 }
+CLOSING_YEARS = 15
 OLD_AGE_SLOPES = (0.05, 0.2)  # the range in which the log-odds of dying rise with each year of old age
 
 
@@ -126,13 +127,13 @@ def closed_groups(groups: AgeGroups, closing: str) -> AgeGroups:
 def close(groups: AgeGroups, m: Floats, closing: str) -> tuple[AgeGroups, Floats]:
     """Make a table end in an open group: by holding its last rate, or along Kannisto's logistic curve.
 
-    The curve passes through the last rate, with the slope of the log-odds over the last 15 years of age.
+    The curve passes through the last rate, with the slope of the log-odds over the last `CLOSING_YEARS` of age.
     """
     whole = closed_groups(groups, closing)
     if len(whole) == len(groups):
         return whole, m
     middle, log_odds = groups.middle, special.logit(np.clip(m, 1e-12, 0.99))
-    recent = (middle >= middle[-1] - 15) | (np.arange(len(groups)) >= len(groups) - 2)
+    recent = (middle >= middle[-1] - CLOSING_YEARS) | (np.arange(len(groups)) >= len(groups) - 2)
     centred = middle[recent] - middle[recent].mean()
     slope = log_odds[..., recent] @ centred / (centred @ centred) if len(centred) > 1 else np.full(m.shape[:-1], 0.1)
     distance = whole.start[len(groups) :] - middle[-1]

@@ -1,7 +1,6 @@
 """What every model of an age x year panel shares: columns, jump-off, intervals and simulated paths."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -250,27 +249,35 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
         caveats = dict.fromkeys(text for population in np.unique(cells.population) for text in miss.caveats[population])
         if caveats:
             warn(next(iter(caveats)) + f" There are {len(caveats) - 1} more such cases." * (len(caveats) > 1))
-        return ErrorModel(panel, forecast, cells.years, estimation, miss)
+        return ErrorModel(panel, forecast, self._error_ages(cells)[0], cells.years, estimation, miss)
 
     def _errors_of_the_mean(self, panel: Panel, forecast: Forecast, population: int, years: Floats) -> list[Source]:
         """The sources behind a confidence interval."""
         drift = index_source(panel, forecast.period, population, years, drift_only=True)
         return [*self._estimates(panel)(population, years), drift]
 
+    def _error_ages(self, cells: Cells) -> tuple[Ints, Ints]:
+        """The ages whose errors the rows have, and each row's position among them. A thin age has its leader's."""
+        return np.unique(self._training.leaders[cells.population, cells.age], return_inverse=True)
+
     def _rows_of(self, cells: Cells) -> dict[int, tuple[Ints, Ints, Ints]]:
-        """For each population: its rows, the ages whose errors they have, and their years."""
+        """For each population: its rows, and their positions among the `_error_ages` and the years."""
         order = np.argsort(cells.population, kind="stable")
         populations, first = np.unique(cells.population[order], return_index=True)
-        age = self._training.leaders[cells.population, cells.age]
+        age = self._error_ages(cells)[1]
         groups = zip(populations, np.split(order, first[1:]), strict=True)
         return {int(population): (own, age[own], cells.year[own]) for population, own in groups}
 
     def _predict_interval(self, table: Table, level: float, exposure: Floats | None, kind: str) -> Floats:
         panel, cells, forecast, rate = self._look_up(table)
         if kind == "confidence":
-            sources, exposure = partial(self._errors_of_the_mean, panel, forecast, years=cells.years), None
+            ages, exposure = self._error_ages(cells)[0], None
+
+            def sources(population: int) -> list[Source]:
+                return [own.at_ages(ages) for own in self._errors_of_the_mean(panel, forecast, population, cells.years)]
+
         else:
-            sources = partial(self._errors(panel, forecast, cells).sources)
+            sources = self._errors(panel, forecast, cells).sources
             if not panel.noise.is_known:
                 exposure = None  # the noise of the training rates is already in the miss
             elif exposure is None:

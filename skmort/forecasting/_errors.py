@@ -66,10 +66,11 @@ def index_source(panel: Panel, period: Floats, population: int, at: Floats, drif
 
 @dataclass(frozen=True)
 class ErrorModel:
-    """The errors of one forecast, in the years `at`."""
+    """The errors of one forecast, at some of the panel's `ages` and in the years `at`."""
 
     panel: Panel
     forecast: Forecast
+    ages: Ints
     at: Floats
     estimation: Estimation
     miss: Miss
@@ -83,7 +84,7 @@ class ErrorModel:
         standing = np.where(np.isin(at, years), miss.within[population], miss.standing[population])
         # Part of a year's standing miss is a good or bad year for all nearby ages, as winters are for the old.
         common = np.interp(panel.mid_ages, [40, 80], [0.2, 0.6])[:, None]
-        return [
+        sources = [
             *self.estimation(population, at),
             index_source(panel, self.forecast.period, population, at),
             Separable(nearby * np.sqrt(miss.growing[population]), growth, key="growing", correlated=True),
@@ -91,13 +92,14 @@ class ErrorModel:
             Separable(None, None, outer=np.sqrt((1 - common) * standing)),
             *self._stale(population),
         ]
+        return [source.at_ages(self.ages) for source in sources]
 
     def paths(
         self, populations: Ints, n_paths: int, random: np.random.Generator
     ) -> Iterator[tuple[int, slice, Floats]]:
         """Errors (path, age, year), a piece at a time: for one of the populations, and some of the paths."""
         mixing = square_root(self.miss.correlation[np.ix_(populations, populations)])
-        step = max(int(_NUMBERS_AT_ONCE / len(self.panel.ages) / len(self.at)), 1)
+        step = max(int(_NUMBERS_AT_ONCE / len(self.ages) / len(self.at)), 1)
         # All populations' correlated normals are held at once. They are few beside a population's paths, but add up.
         batch = max(step * 10 // len(populations), 1)
         for first in range(0, n_paths, batch):
@@ -112,7 +114,7 @@ class ErrorModel:
                         shared[source.key] = np.tensordot(mixing, normals, 1) if source.correlated else normals
                 for start in range(0, count, step):
                     part = slice(start, min(start + step, count))
-                    errors = np.zeros((part.stop - start, len(self.panel.ages), len(self.at)))
+                    errors = np.zeros((part.stop - start, len(self.ages), len(self.at)))
                     for source in sources:
                         if source.key is None:
                             errors += source.apply(random.standard_normal((len(errors), *source.shape)))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from skmort._core.panel import Panel
-from skmort._core.typing import Floats
+from skmort._core.typing import Floats, Ints
 from skmort.forecasting._cohort import cohort_smoother
 from skmort.forecasting._estimates import Cells, of_each_age, of_each_year
 from skmort.forecasting._family import PopulationFit, born_in
@@ -39,11 +39,9 @@ def _of_each_cohort(fit: PopulationFit, panel: Panel, years: Floats) -> Source:
     is_fitted = np.isin(born, cohorts.born) & np.isin(years, panel.years[fit.years])
     position = np.searchsorted(cohorts.born, born).clip(max=len(errors) - 1)
 
-    def effects(normals: Floats) -> Floats:
-        own = normals * errors
-        smoothed = interpolate(cohorts.born[trusted], own[:, trusted] @ smoother.T, born)
-        result = np.zeros((len(normals), len(fit.ages), len(years)))
-        result[:, fit.ages] = np.where(is_fitted, own[:, position], smoothed)
-        return result
+    def effects(normals: Floats, ages: Ints | slice) -> Floats:
+        own, rows = normals * errors, np.maximum(np.cumsum(fit.ages) - 1, 0)[ages]
+        smoothed = interpolate(cohorts.born[trusted], own[:, trusted] @ smoother.T, born[rows])
+        return np.where(is_fitted[rows], own[:, position[rows]], smoothed) * fit.ages[ages, None]
 
     return Linear(len(errors), effects)

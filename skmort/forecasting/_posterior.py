@@ -20,8 +20,8 @@ from skmort.forecasting._prior import (
     Basis,
     Layer,
     Prior,
+    Projection,
     make_basis,
-    project_layer,
     shape_departure,
     shape_precision,
     smoothness,
@@ -50,11 +50,16 @@ class Posterior:
 def project(posterior: Posterior, fitted_years: Floats, years: Floats) -> tuple[Floats, Floats]:
     """The log rates (population, age, year) in two parts: the smooth and lasting, and the blips and odd cohorts."""
     at = np.append(years, fitted_years[-1])
-    shared = [np.array(project_layer(posterior.basis, layer, fitted_years, at)) for layer in posterior.families]
-    parts = np.array([project_layer(posterior.basis, layer, fitted_years, at) for layer in posterior.populations])
-    for family, own in enumerate(shared):
-        parts[posterior.family == family] += own
-    smooth, rough = parts.swapaxes(0, 1)
+    projection = Projection(posterior.basis, fitted_years, at, posterior.populations[0].prior.cohort_fading)
+    shared = [(projection.lasting(layer), projection.passing(layer)) for layer in posterior.families]
+    parts = []
+    for layer, family in zip(posterior.populations, posterior.family, strict=True):
+        lasting, passing = projection.lasting(layer), projection.passing(layer)
+        if family >= 0:
+            lasting, passing = lasting + shared[family][0], passing + shared[family][1]
+        parts.append((projection.log_rates(lasting), projection.log_rates(lasting, passing)))
+    smooth, whole = np.array(parts).swapaxes(0, 1)
+    rough = whole - smooth
 
     change = (smooth - smooth[..., -1:]) * (at > fitted_years[-1])
     trust = posterior.trust[:, None, None] * np.isfinite(change)
@@ -215,15 +220,19 @@ class Process:
         """The posterior's spread: of the population's own layer, and of what that leaves of its family's."""
         own, family = self.system(population), self.family[population]
 
-        def surface(system: System, unknowns: Floats) -> Floats:
-            smooth, rough = project_layer(self.basis, system.prior.as_layer(unknowns), self.panel.years, years)
-            return smooth + rough
+        projection = Projection(self.basis, self.panel.years, years, ALONE.cohort_fading)
 
-        def through_family(normals: Floats) -> Floats:
+        def of_own(normals: Floats, ages: Ints | slice) -> Floats:
+            layer = own.prior.as_layer(own.errors(normals.T))
+            return projection.log_rates(projection.lasting(layer), projection.passing(layer), ages)
+
+        def through_family(normals: Floats, ages: Ints | slice) -> Floats:
             unknowns = self.families[family].errors(normals.T)
-            return surface(self.families[family], unknowns) - surface(own, own.absorbed(unknowns))
+            shared, back = self.families[family].prior.as_layer(unknowns), own.prior.as_layer(-own.absorbed(unknowns))
+            lasting = projection.lasting(shared) + projection.lasting(back)
+            return projection.log_rates(lasting, projection.passing(shared) + projection.passing(back), ages)
 
-        sources: list[Source] = [Linear(self.design.size, lambda normals: surface(own, own.errors(normals.T)))]
+        sources: list[Source] = [Linear(self.design.size, of_own)]
         return sources if family < 0 else [*sources, Linear(self.design.size, through_family, key=("family", family))]
 
     def _shocks(self, data: Observations) -> Floats:

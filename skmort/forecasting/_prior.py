@@ -13,7 +13,7 @@ from scipy import linalg, special
 
 from skmort._core.cells import members_of_open_group
 from skmort._core.panel import Panel
-from skmort._core.typing import Floats
+from skmort._core.typing import Floats, Ints
 from skmort.forecasting._cohort import birth_years
 
 _ODD_SHAPE = 0.5  # how far a curve strays from the usual one, beyond a straight line
@@ -58,7 +58,7 @@ class Prior:
 
 
 ALONE = Prior(
-    common_trend=0.02,
+    common_trend=0.03,
     trend=0.004,
     swing=0.008,
     swing_years=10.0,
@@ -155,19 +155,52 @@ def shape_departure(ages: Floats) -> Floats:
     return (1 + distance) * np.exp(-distance) + np.diag(0.003 + 0.3 / (1 + ages) ** 2)
 
 
-def project_layer(basis: Basis, layer: Layer, fitted_years: Floats, years: Floats) -> tuple[Floats, Floats]:
-    """The log rates (..., age, year) in two parts: the smooth and lasting, and the blips and odd cohorts."""
-    prior, last = layer.prior, fitted_years[-1]
-    covariance = prior.over_years(basis.lasting, years - last, fitted_years - last)
-    indices = np.einsum("wts,...ws->...wt", covariance, layer.index_weights, optimize=layer.index_weights.ndim > 2)
-    period = layer.shape[..., None] + basis.waves @ indices
+@dataclass(frozen=True)
+class Course:
+    """A surface's terms in some years. Those of several layers add up before they are spread over the ages."""
 
-    born = birth_years(basis.member_ages, np.append(years, last))
-    wanted, position = np.unique(born, return_inverse=True)
-    position = position.reshape(born.shape)
-    cohort = basis.loadings @ (layer.cohort_weights @ prior.over_cohorts(basis.cohorts, wanted))[..., position]
-    odd = (layer.cohort_weights @ (prior.odd_cohort**2 * (basis.cohorts[:, None] == wanted)))[..., position[:, :-1]]
-    # Far ahead, an age keeps the cohort effect that it has today rather than that of people seen only when young.
-    kept = np.exp(-prior.cohort_fading * np.maximum(years - last, 0))
-    smooth = period + kept * cohort[..., :-1] + (1 - kept) * cohort[..., -1:]
-    return smooth, kept * (basis.loadings @ odd) + basis.waves @ (layer.blips @ (fitted_years[:, None] == years))
+    shape: Floats  # (..., age)
+    indices: Floats  # (..., wave, year)
+    cohorts: Floats  # (..., year of birth)
+
+    def __add__(self, other: "Course") -> "Course":
+        return Course(self.shape + other.shape, self.indices + other.indices, self.cohorts + other.cohorts)
+
+
+class Projection:
+    """Carries layers to some years. They must all have the same `cohort_fading`."""
+
+    def __init__(self, basis: Basis, fitted_years: Floats, years: Floats, cohort_fading: float) -> None:
+        self.basis, last = basis, fitted_years[-1]
+        self.since, self.fitted_since = years - last, fitted_years - last
+        born = birth_years(basis.member_ages, np.append(years, last))
+        self.born, position = np.unique(born, return_inverse=True)
+        self.position = position.reshape(born.shape)
+        # Far ahead, an age keeps the cohort effect that it has today rather than that of people seen only when young.
+        self.kept = np.exp(-cohort_fading * np.maximum(self.since, 0))
+
+    def lasting(self, layer: Layer) -> Course:
+        """The smooth terms."""
+        covariance = layer.prior.over_years(self.basis.lasting, self.fitted_since, self.since)
+        by_wave = np.moveaxis(layer.index_weights.reshape(-1, *covariance.shape[:2]), 1, 0) @ covariance
+        indices = np.moveaxis(by_wave, 0, 1).reshape(*layer.index_weights.shape[:-1], -1)
+        return Course(
+            layer.shape, indices, layer.cohort_weights @ layer.prior.over_cohorts(self.basis.cohorts, self.born)
+        )
+
+    def passing(self, layer: Layer) -> Course:
+        """The blips and odd cohorts."""
+        odd = layer.prior.odd_cohort**2 * (self.basis.cohorts[:, None] == self.born)
+        blips = layer.blips @ (1.0 * (self.fitted_since[:, None] == self.since))
+        return Course(np.zeros_like(layer.shape), blips, layer.cohort_weights @ odd)
+
+    def log_rates(self, lasting: Course, passing: Course | None = None, ages: Ints | slice = slice(None)) -> Floats:
+        """By (..., age, year)."""
+        loadings, whole = self.basis.loadings[ages], lasting if passing is None else lasting + passing
+        members = np.flatnonzero(loadings.any(axis=0))
+        loadings, position = loadings[:, members], self.position[members]
+        today = lasting.cohorts[..., position[:, -1]] @ loadings.T
+        result = loadings @ (whole.cohorts[..., position[:, :-1]] * self.kept)
+        result += self.basis.waves[ages] @ whole.indices
+        result += whole.shape[..., ages, None] + today[..., None] * (1 - self.kept)
+        return result

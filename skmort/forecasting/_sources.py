@@ -5,11 +5,11 @@ Its variance and its paths both follow from that map, so they cannot disagree. P
 """
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from skmort._core.typing import Floats
+from skmort._core.typing import Floats, Ints
 
 _MOST_NUMBERS = 4e6  # in one array
 
@@ -22,6 +22,10 @@ class Source:
     @property
     def shape(self) -> tuple[int, ...]:
         """Of the normals behind one path."""
+        raise NotImplementedError
+
+    def at_ages(self, ages: Ints) -> "Source":
+        """The same map to some of the ages only, which costs so much less."""
         raise NotImplementedError
 
     def apply(self, normals: Floats) -> Floats:
@@ -46,6 +50,12 @@ class Separable(Source):
         either = self.outer if self.inner is None else self.inner
         known = () if either is None else either.shape
         return tuple(known[i] if side is None else side.shape[1] for i, side in enumerate((self.ages, self.years)))
+
+    def at_ages(self, ages: Ints) -> Source:
+        outer = None if self.outer is None else self.outer[ages]
+        if self.ages is not None:
+            return replace(self, ages=self.ages[ages], outer=outer)
+        return replace(self, inner=None if self.inner is None else self.inner[ages], outer=outer)
 
     def apply(self, normals: Floats) -> Floats:
         return self._map(normals, 1)
@@ -73,6 +83,9 @@ class ByAge(Source):
     def shape(self) -> tuple[int, ...]:
         return self.loadings.shape[::2]
 
+    def at_ages(self, ages: Ints) -> Source:
+        return replace(self, loadings=self.loadings[ages])
+
     def apply(self, normals: Floats) -> Floats:
         return (normals.swapaxes(0, 1) @ self.loadings.swapaxes(1, 2)).swapaxes(0, 1)
 
@@ -85,21 +98,25 @@ class Linear(Source):
     """Any other map, of `size` normals."""
 
     size: int
-    function: Callable[[Floats], Floats]
+    function: Callable[[Floats, Ints | slice], Floats]  # of the normals and the ages
+    ages: Ints | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
         return (self.size,)
 
+    def at_ages(self, ages: Ints) -> Source:
+        return replace(self, ages=ages)
+
     def apply(self, normals: Floats) -> Floats:
-        return self.function(normals)
+        return self.function(normals, slice(None) if self.ages is None else self.ages)
 
     def variance(self) -> Floats:
         units = np.eye(self.size)
-        total = self.function(units[:1])[0] ** 2
+        total = self.apply(units[:1])[0] ** 2
         step = max(int(_MOST_NUMBERS / total.size), 1)
         for start in range(1, self.size, step):
-            total += (self.function(units[start : start + step]) ** 2).sum(axis=0)
+            total += (self.apply(units[start : start + step]) ** 2).sum(axis=0)
         return total
 
 

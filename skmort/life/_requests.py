@@ -7,8 +7,8 @@ import numpy as np
 
 from skmort._core.cells import OLDEST_AGE, AgeGroups, Periods, Rate
 from skmort._core.messages import collect_warnings, listing, warn
-from skmort._core.survival import closed_groups
-from skmort._core.typing import Floats, Ints
+from skmort._core.survival import CLOSING_YEARS, closed_groups
+from skmort._core.typing import Bools, Floats, Ints
 from skmort._estimator.schedule import Schedule
 from skmort._input.groups import Curve, LastGroup, Spacing, joined_groups, settle_groups, spacing_of
 from skmort._input.table import Table, as_frame, in_container_of, stack_tables
@@ -83,10 +83,19 @@ def _make_requests(schedule: Schedule, ages: Any, kind: str, closing: str) -> li
             if groups.spans_generations[-1] and (schedule.meaning is None or schedule.meaning.has_features):
                 groups = _as_modelled(schedule, groups, templates, rows[0])
             _check_table(groups, wanted[among], closing)
+            needed = _needed(groups, wanted[among].min())
+            groups, templates = groups.take(needed), None if templates is None else templates[needed]
             asked = periods.take(rows)
             request = Request(kind, sex, groups, templates, rows, asked, period[among], wanted[among], np.zeros(0))
             requests.append(request if kind == "period" else replace(request, years=_cohort_years(request, closing)))
     return requests
+
+
+def _needed(groups: AgeGroups, youngest: float) -> Bools:
+    """Single ages below the youngest one wanted matter only to the closing. Wider groups lean on their neighbours."""
+    if (groups.width[:-1] > 1).any():
+        return np.ones(len(groups), dtype=bool)
+    return groups.start >= min(youngest, groups.start[-1] - CLOSING_YEARS - 1)
 
 
 def _cohort_years(request: Request, closing: str) -> Floats:
