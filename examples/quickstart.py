@@ -33,8 +33,8 @@ print("\nDenmark, ages 50 and over: which working correlation forecasts best?")
 X, y = load_denmark(return_X_y=True)
 X, y = X[X.age >= 50], y[X.age >= 50]
 cv, scorer = YearSplit(n_splits=3, horizon=5), neg_mean_squared_log_error_scorer
-structures = ["independence", "exchangeable", "ar1", "unstructured"]
-gee = skmort.GEEMortalityRegressor(degree=1)
+structures = ["independence", "exchangeable", "ar1", "arma", "unstructured"]
+gee = skmort.GEEMortalityRegressor(degree=1, jump_off="correlated")  # residuals go on as the correlation says
 search = GridSearchCV(gee, {"corstr": structures}, cv=cv, scoring=scorer).fit(X, y)
 for structure, score in zip(structures, search.cv_results_["mean_test_score"], strict=True):
     print(f"  {structure:14} held-out log error {np.sqrt(-score):.4f}")

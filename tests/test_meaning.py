@@ -32,6 +32,7 @@ FORECASTERS = {
     "li_lee": skmort.LiLeeRegressor(),
     "random_walk": skmort.RandomWalkRegressor(),
     "gee": skmort.GEEMortalityRegressor("ar1", degree=1, cohort=False),
+    "arma": skmort.GEEMortalityRegressor("arma", degree=1, jump_off="correlated"),
 }
 BINOMIALS = {
     "beta": skmort.BetaBinomialRegressor(link="cloglog"),

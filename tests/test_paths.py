@@ -81,7 +81,7 @@ def test_the_confidence_band_has_the_spread_of_the_estimates(name):
     claimed = np.diff(np.log(fits[0].predict_interval(asked, kind="confidence")))[:, 0] / 3.92
     # A posterior also allows for truths less regular than this one. Two models have terms that fit only noise here,
     # which no formula foresees, and the GEE's band takes its index as known.
-    lowest = {"li_lee": 0.55, "renshaw_haberman": 0.6, "gee": 0.7}.get(name, 0.8)
+    lowest = {"li_lee": 0.55, "renshaw_haberman": 0.6, "gee": 0.7, "arma": 0.6}.get(name, 0.8)
     assert lowest < np.median(claimed / spread) < (1.8 if name == "auto" else 1.3)
 
 

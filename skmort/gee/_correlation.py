@@ -34,6 +34,8 @@ class Structure(NamedTuple):
     matrix: Callable[[Floats, Ints], Floats]
     # Turns values (cluster, year, column) that have the correlation into uncorrelated ones, with 0 where missing.
     whiten: Callable[[Floats, Ints, Floats, Bools], Floats]
+    # The correlation of two different times, from the lag between them in steps. None if it depends on more.
+    at_lag: Callable[[Floats, Floats], Floats] | None
     # Whether to alternate with the coefficients. Hundreds of correlations would chase their own residuals for ever,
     # so they are estimated once, from the independence fit, which is just as consistent.
     iterated: bool = True
@@ -54,10 +56,22 @@ def _whiten_exchangeable(alpha: Floats, waves: Ints, values: Floats, observed: B
     return (values - (observed * share[:, None])[..., None] * values.sum(axis=1, keepdims=True)) / np.sqrt(1 - alpha)
 
 
-def _estimate_ar1(residuals: Residuals, waves: Ints) -> tuple[Floats, float]:
+def _by_lag(residuals: Residuals, waves: Ints) -> tuple[Ints, Floats, Floats]:
+    """The lags above 0, and for each the weighted sum of products and the sum of weights."""
     lags, position = np.unique(_lags(waves), return_inverse=True)
-    products, weights = (np.bincount(position.ravel(), sums.ravel())[1:] for sums in residuals.pair_sums())
-    lags = lags[1:]
+    products, weights = (
+        np.bincount(position.ravel(), sums.ravel())[1:].astype(float) for sums in residuals.pair_sums()
+    )
+    return lags[1:], products, weights
+
+
+def fading(alpha: float, lag: Floats) -> Floats:
+    """alpha^lag, also for a negative alpha between two steps."""
+    return abs(alpha) ** lag * (1 if alpha >= 0 else np.cos(np.pi * lag))
+
+
+def _estimate_ar1(residuals: Residuals, waves: Ints) -> tuple[Floats, float]:
+    lags, products, weights = _by_lag(residuals, waves)
 
     def slope(alpha: float) -> float:
         return float((weights * alpha**lags - products) @ (lags * alpha ** (lags - 1)))
@@ -80,6 +94,41 @@ def _whiten_ar1(alpha: Floats, waves: Ints, values: Floats, observed: Bools) -> 
         carried = np.where(observed & (previous >= 0), alpha ** np.abs(waves - waves[previous]), 0)[..., None]
         before = values[np.arange(len(values))[:, None], previous]
     return (values - carried * before) / np.sqrt(1 - carried**2)
+
+
+def _estimate_arma(residuals: Residuals, waves: Ints) -> tuple[Floats, float]:
+    """The persistence and the share of the lasting part. Given the first, the best second has a closed form."""
+    lags, products, weights = _by_lag(residuals, waves)
+
+    def share(persistence: float) -> float:
+        powers = persistence**lags
+        return float(np.clip(quotient(products @ powers, weights @ powers**2), 0, 1 - _EDGE))
+
+    def slope(persistence: float) -> float:
+        return float((weights * share(persistence) * persistence**lags - products) @ (lags * persistence ** (lags - 1)))
+
+    grid = np.linspace(0.02, 1 - _EDGE, 50)
+    fitted = np.array([share(own) * own**lags for own in grid])
+    best = int(np.argmin(fitted**2 @ weights - 2 * fitted @ products))
+    low, high = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+    is_bracketed = share(grid[best]) > 0 and slope(low) < 0 < slope(high)
+    persistence = optimize.brentq(slope, low, high, xtol=1e-14) if is_bracketed else grid[best]
+    return np.array([persistence, share(persistence)]), 0.0
+
+
+def _whiten_arma(alpha: Floats, waves: Ints, values: Floats, observed: Bools) -> Floats:
+    # Kalman's filter for the lasting part. What each year adds to its prediction is independent of the earlier years.
+    (persistence, share), result = alpha, np.zeros_like(values)
+    state, variance = np.zeros_like(values[:, 0]), np.full((len(values), 1), share)
+    for year, carried in enumerate(persistence ** np.diff(waves, prepend=waves[0])):
+        state, variance = carried * state, carried**2 * variance + (1 - carried**2) * share
+        surprise, total = (values[:, year] - state) * observed[:, year, None], variance + 1 - share
+        result[:, year] = surprise / np.sqrt(total)
+        state, variance = (
+            state + variance / total * surprise,
+            variance * (1 - variance / total * observed[:, year, None]),
+        )
+    return result
 
 
 def _estimate_unstructured(residuals: Residuals, waves: Ints) -> tuple[Floats, float]:
@@ -117,21 +166,31 @@ def _whiten_unstructured(alpha: Floats, waves: Ints, values: Floats, observed: B
 
 
 def fixed(matrix: Floats) -> Structure:
-    """A user's own matrix, whose leading block serves for a panel that ends early."""
+    """A user's own matrix for the panel's years."""
     return STRUCTURES["unstructured"]._replace(
         estimate=lambda residuals, waves: (matrix[np.triu_indices(len(waves), 1)], 0.0)
     )
 
 
+def _stationary(
+    estimate: Callable[[Residuals, Ints], tuple[Floats, float]],
+    at_lag: Callable[[Floats, Floats], Floats],
+    whiten: Callable[[Floats, Ints, Floats, Bools], Floats],
+) -> Structure:
+    def matrix(alpha: Floats, waves: Ints) -> Floats:
+        return np.where(_lags(waves) > 0, at_lag(alpha, 1.0 * _lags(waves)), 1.0)
+
+    return Structure(estimate, matrix, whiten, at_lag)
+
+
 STRUCTURES: dict[str, Structure] = {
-    "independence": Structure(
+    "independence": _stationary(
         lambda residuals, waves: (np.zeros(0), 0.0),
-        lambda alpha, waves: np.eye(len(waves)),
-        lambda alpha, waves, values, observed: values,
+        lambda alpha, lag: 0 * lag,
+        lambda alpha, waves, values, seen: values,
     ),
-    "exchangeable": Structure(
-        _estimate_exchangeable, lambda alpha, waves: np.where(_lags(waves) > 0, alpha, 1.0), _whiten_exchangeable
-    ),
-    "ar1": Structure(_estimate_ar1, lambda alpha, waves: alpha ** _lags(waves), _whiten_ar1),
-    "unstructured": Structure(_estimate_unstructured, _unstructured_matrix, _whiten_unstructured, iterated=False),
+    "exchangeable": _stationary(_estimate_exchangeable, lambda alpha, lag: alpha[0] + 0 * lag, _whiten_exchangeable),
+    "ar1": _stationary(_estimate_ar1, lambda alpha, lag: fading(alpha[0], lag), _whiten_ar1),
+    "arma": _stationary(_estimate_arma, lambda alpha, lag: alpha[1] * alpha[0] ** lag, _whiten_arma),
+    "unstructured": Structure(_estimate_unstructured, _unstructured_matrix, _whiten_unstructured, None, iterated=False),
 }

@@ -6,16 +6,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from skmort._core.noise import square_root
+from skmort._core.cells import Noise
+from skmort._core.noise import sampling_variance, square_root
 from skmort._core.panel import Panel
 from skmort._core.typing import Floats
 from skmort.forecasting._forecast import Forecast
-from skmort.forecasting._index import walk
+from skmort.forecasting._index import horizon, interpolate, walk
 from skmort.forecasting._sources import ByAge, Source
-from skmort.gee._correlation import STRUCTURES, Structure, fixed
+from skmort.gee._conditional import Residuals, solve_residuals
+from skmort.gee._correlation import STRUCTURES, Structure, fading, fixed
 from skmort.gee._design import covariates, orthonormaliser, period_index, population_effects, to_paper_units
 from skmort.gee._layout import Layout, Separate, Shared
-from skmort.gee._solver import COVARIANCES, Criteria, Problem, information_criteria, solve
+from skmort.gee._solver import COVARIANCES, Criteria, Problem, Solution, information_criteria, solve
 
 
 class Specification(NamedTuple):
@@ -25,10 +27,18 @@ class Specification(NamedTuple):
     shared: bool
     age_weights: bool
     cov_type: str
+    corstr_years: Floats | None = None  # of a given matrix, which may reach beyond the training years
+    carries_residuals: bool = False
 
-    @property
-    def structure(self) -> Structure:
-        return STRUCTURES[self.corstr] if isinstance(self.corstr, str) else fixed(self.corstr)
+    def structure(self, panel: Panel) -> Structure:
+        if isinstance(self.corstr, str):
+            return STRUCTURES[self.corstr]
+        own = (
+            np.arange(len(panel.years))
+            if self.corstr_years is None
+            else np.searchsorted(self.corstr_years, panel.years)
+        )
+        return fixed(self.corstr[np.ix_(own, own)])
 
 
 @dataclass(frozen=True)
@@ -49,6 +59,8 @@ class GeeFit:
     n_params: int
     criteria: Criteria
     converged: bool
+    # (population, age, year, 1 + q): weights that carry the residuals, and then the basis, to other years
+    carried: Floats | None = None
 
 
 def fit_gee(panel: Panel, spec: Specification) -> GeeFit:
@@ -70,7 +82,7 @@ def fit_gee(panel: Panel, spec: Specification) -> GeeFit:
     layout: Layout = Separate(n_populations, n_ages) if effects is None else Shared(effects, n_ages)
     waves = np.round((panel.periods.on_grid - panel.periods.on_grid[0]) / panel.periods.step).astype(np.intp)
     problem = Problem(panel.log_rate, weight, columns @ to_basis, waves, layout)
-    fit, independent = solve(problem, spec.structure)
+    fit, independent = solve(problem, spec.structure(panel))
 
     n_params = q * int((known[0] if spec.shared else known).sum()) + len(effect_names)
     covariance = COVARIANCES[spec.cov_type](problem, fit, independent)
@@ -84,6 +96,7 @@ def fit_gee(panel: Panel, spec: Specification) -> GeeFit:
         by_age[:, 0] -= effects[0] @ fit.effects
         coef = np.append(to_paper @ by_age[..., None], fit.effects)
         maps = linalg.block_diag(*to_paper, np.eye(len(fit.effects)))[None]
+    correlation = spec.structure(panel).matrix(fit.alpha, waves)
     return GeeFit(
         index=index,
         origin=origin,
@@ -95,13 +108,49 @@ def fit_gee(panel: Panel, spec: Specification) -> GeeFit:
         coef_covariance=maps @ covariance @ maps.swapaxes(1, 2),
         effect_names=effect_names,
         alpha=fit.alpha,
-        correlation=spec.structure.matrix(fit.alpha, waves),
+        correlation=correlation,
         shrinkage=fit.shrinkage,
         scale=fit.scale,
         n_params=n_params,
         criteria=information_criteria(problem, fit, independent, n_params),
         converged=fit.converged,
+        carried=_carry_residuals(panel, spec, problem, fit, correlation) if spec.carries_residuals else None,
     )
+
+
+def _carry_residuals(panel: Panel, spec: Specification, problem: Problem, fit: Solution, correlation: Floats) -> Floats:
+    n_years, noise, lasting = len(panel.years), None, 1.0
+    if isinstance(spec.corstr, str) and spec.corstr == "arma" and panel.noise is Noise.COUNTS and fit.scale > 1e-20:
+        # What does not last is each cell's Poisson noise, and whatever of the passing share that leaves unexplained.
+        lasting = fit.alpha[1]
+        noise = sampling_variance(np.exp(problem.response - fit.residual) * panel.exposure) / fit.scale
+        noise = (noise + max(1 - lasting - np.average(noise, weights=problem.weight), 0)).reshape(-1, n_years)
+    weight = problem.weight.reshape(-1, n_years)
+    series = np.concatenate([fit.residual.reshape(-1, n_years, 1), (weight > 0)[..., None] * problem.basis], axis=-1)
+    return solve_residuals(Residuals(series, weight, noise), correlation, lasting).reshape(*panel.rate.shape, -1)
+
+
+def _carry(fit: GeeFit, spec: Specification, panel: Panel, years: Floats, population: int | slice) -> Floats:
+    """The conditional means (..., age, year, 1 + q) in the cells that were not seen."""
+    assert fit.carried is not None
+    nearest = np.searchsorted(panel.years, years).clip(max=len(panel.years) - 1)
+    was_seen = panel.observed[population][..., nearest] & (panel.years[nearest] == years)
+    return ~was_seen[..., None] * (_correlation_with(fit, spec, panel, years).T @ fit.carried[population])
+
+
+def _correlation_with(fit: GeeFit, spec: Specification, panel: Panel, years: Floats) -> Floats:
+    """Between the training years (rows) and some others."""
+    own, step = panel.years, panel.periods.step
+    if (at_lag := spec.structure(panel).at_lag) is not None:
+        on_grid = np.interp(years, own, panel.periods.on_grid) + horizon(own, years)
+        return at_lag(fit.alpha, np.abs(on_grid - panel.periods.on_grid[:, None]) / step)
+    known, matrix, rows = own, fit.correlation, np.arange(len(own))
+    if spec.corstr_years is not None and not isinstance(spec.corstr, str):
+        known, matrix, rows = spec.corstr_years, spec.corstr, np.searchsorted(spec.corstr_years, own)
+    # A matrix says nothing beyond its years, so there the nearest residual dies away as neighbouring ones do.
+    are_neighbours = np.diff(known) < 1.5 * step
+    persistence = np.diag(matrix, 1)[are_neighbours].mean() if are_neighbours.any() else 0.0
+    return interpolate(known, matrix[rows], years) * fading(persistence, np.abs(horizon(known, years)) / step)
 
 
 def basis_at(fit: GeeFit, spec: Specification, training_years: Floats, years: Floats) -> Floats:
@@ -114,7 +163,16 @@ def coefficient_errors(covariance: Floats, basis: Floats) -> list[Source]:
     return [ByAge(basis @ square_root(np.nan_to_num(covariance)))]
 
 
-def project_gee(fit: GeeFit, spec: Specification, training_years: Floats, years: Floats) -> Forecast:
-    basis = basis_at(fit, spec, training_years, years)
-    fitted = fit.own @ basis_at(fit, spec, training_years, training_years).T
-    return Forecast(fit.own @ basis.T, fitted)
+def forecast_errors(fit: GeeFit, spec: Specification, panel: Panel, population: int, years: Floats) -> list[Source]:
+    """An error of the coefficients shows in the residuals too, so as far as those are carried on it cancels."""
+    basis = basis_at(fit, spec, panel.years, years)
+    if fit.carried is not None:
+        basis = basis - _carry(fit, spec, panel, years, population)[..., 1:]
+    return coefficient_errors(fit.forecast_covariance[population], basis)
+
+
+def project_gee(fit: GeeFit, spec: Specification, panel: Panel, years: Floats) -> Forecast:
+    log_rate, fitted = (fit.own @ basis_at(fit, spec, panel.years, own).T for own in (years, panel.years))
+    if fit.carried is not None:
+        log_rate += _carry(fit, spec, panel, years, slice(None))[..., 0]
+    return Forecast(log_rate, fitted)

@@ -1,5 +1,6 @@
 """The GEE forecaster of Dastranj and Kolář."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 from scipy import linalg, special
 from sklearn.utils.validation import check_is_fitted
 
+from skmort._core.cells import Periods
 from skmort._core.messages import check_whole_number, listing, warn
 from skmort._core.panel import Panel
 from skmort._core.typing import Floats, Ints
@@ -18,7 +20,7 @@ from skmort.forecasting._base import JUMP_OFFS, PanelRegressor, Settings, requir
 from skmort.forecasting._forecast import Forecast
 from skmort.forecasting._sources import Estimation, Source
 from skmort.gee._correlation import STRUCTURES
-from skmort.gee._model import GeeFit, Specification, basis_at, coefficient_errors, fit_gee, project_gee
+from skmort.gee._model import GeeFit, Specification, basis_at, coefficient_errors, fit_gee, forecast_errors, project_gee
 from skmort.gee._solver import COVARIANCES
 
 
@@ -31,10 +33,10 @@ class GEEMortalityRegressor(PanelRegressor[GeeFit]):
 
     Parameters
     ----------
-    corstr : {"independence", "exchangeable", "ar1", "unstructured"} or matrix, default="exchangeable"
+    corstr : {"independence", "exchangeable", "ar1", "arma", "unstructured"} or matrix, default="exchangeable"
         The working correlation between a cluster's years. A matrix has one row for each training year; label it with
-        years (a DataFrame) to use it in cross-validation. "unstructured" is shrunk toward independence as far as
-        the number of clusters calls for; see `shrinkage_`.
+        years (a DataFrame) to use it in cross-validation. "arma" is a lasting AR(1) part plus noise that does
+        not last. "unstructured" is shrunk toward independence as far as the number of clusters calls for.
     degree : int, default=2
         The highest power of k_t.
     cohort : bool, default=True
@@ -43,8 +45,9 @@ class GEEMortalityRegressor(PanelRegressor[GeeFit]):
         Whether populations share a, b, c and g and differ by main effects, or each has its own.
     age_weights : bool, default=True
         Weigh rows by the rank of their age, as the paper does.
-    jump_off : {"fitted", "observed"}, default="fitted"
-        Forecast on from the fitted or from the last observed rates.
+    jump_off : {"fitted", "observed", "correlated"}, default="fitted"
+        Forecast on from the fitted or from the last observed rates; or add the residual that the working correlation
+        expects, given the cluster's own. Only "correlated" lets `corstr` do more than reweight the fit.
     cov_type : {"auto", "robust", "model", "bias_reduced", "residual"}, default="auto"
         The sandwich; geepack's model-based covariance; Mancl and DeRouen's corrected sandwich; or a model-based one
         with each cluster's own residual variance. "auto" is "robust" unless some cluster has coefficients to itself,
@@ -62,7 +65,8 @@ class GEEMortalityRegressor(PanelRegressor[GeeFit]):
     period_index_ : pandas.Series
         k_t by year.
     correlation_ : ndarray
-        No entry, one, or the upper triangle by rows. AR(1) is per step of the years' grid.
+        No entry, one, or the upper triangle by rows. For "arma", the persistence and then the lasting
+        share of the variance. Persistence is per step of the years' grid.
     working_correlation_ : pandas.DataFrame
     shrinkage_ : float
         The share by which an unstructured estimate was moved toward independence.
@@ -139,7 +143,7 @@ class GEEMortalityRegressor(PanelRegressor[GeeFit]):
         if np.ndim(self.corstr) == 0:
             self._check_options(corstr=STRUCTURES)
         self._check_options(slopes=("shared", "population"), cov_type=["auto", *COVARIANCES])
-        self._check_options(cohort=(True, False), age_weights=(True, False), jump_off=JUMP_OFFS)
+        self._check_options(cohort=(True, False), age_weights=(True, False), jump_off=(*JUMP_OFFS, "correlated"))
         check_whole_number("degree", self.degree, 0)
         return Settings(max(self.degree + self.cohort + 2, 3), self.jump_off)
 
@@ -158,22 +162,20 @@ class GEEMortalityRegressor(PanelRegressor[GeeFit]):
             raise ValueError(f"{problem}, so cov_type='bias_reduced' is undefined. Use cov_type='auto'.")
         if alone and cov_type == "robust":
             warn(f"{problem}, so their robust covariance is zero, which is not certainty. Use cov_type='auto'.")
-        corstr = self.corstr if isinstance(self.corstr, str) else _checked_matrix(self.corstr, panel.periods.start)
-        self._spec = Specification(
-            corstr, int(self.degree), bool(self.cohort), shared, bool(self.age_weights), cov_type
+        corstr, years = (
+            (self.corstr, None) if isinstance(self.corstr, str) else _checked_matrix(self.corstr, panel.periods)
         )
+        form = int(self.degree), bool(self.cohort), shared, bool(self.age_weights)
+        self._spec = Specification(corstr, *form, cov_type, years, self.jump_off == "correlated")
 
     def _estimate(self, panel: Panel) -> GeeFit:
         return fit_gee(panel, self._spec)
 
     def _project(self, fit: GeeFit, panel: Panel, years: Floats) -> Forecast:
-        return project_gee(fit, self._spec, panel.years, years)
+        return project_gee(fit, self._spec, panel, years)
 
     def _estimation(self, panel: Panel) -> Estimation:
-        fit = self._solution
-        return lambda population, years: coefficient_errors(
-            fit.forecast_covariance[population], basis_at(fit, self._spec, panel.years, years)
-        )
+        return partial(forecast_errors, self._solution, self._spec, panel)
 
     def _errors_of_the_mean(self, panel: Panel, forecast: Forecast, population: int, years: Floats) -> list[Source]:
         fit = self._solution
@@ -217,6 +219,8 @@ class GEEMortalityRegressor(PanelRegressor[GeeFit]):
         facts = self._facts() | {"working correlation": spec.corstr if isinstance(spec.corstr, str) else "given"}
         if len(self.correlation_) == 1:
             facts["correlation"] = float(self.correlation_[0])
+        elif facts["working correlation"] == "arma":
+            facts["persistence"], facts["lasting share"] = map(float, self.correlation_)
         facts |= {"scale": self.scale_, "coefficients": self.n_params_, "covariance": self.cov_type_}
         facts |= {"quasi-likelihood": self.quasi_likelihood_, "CIC": self.cic_, "QIC": self.qic_, "QICu": self.qicu_}
         notes = [] if self.converged_ else ["The fit did not converge."]
@@ -232,11 +236,15 @@ class GEEMortalityRegressor(PanelRegressor[GeeFit]):
         return Summary("GEE for log death rates", facts, wald_table(self.coef_, self.coef_se_.to_numpy()), notes)
 
 
-def _checked_matrix(given: Any, years: Floats) -> Floats:
+def _checked_matrix(given: Any, periods: Periods) -> tuple[Floats, Floats]:
+    """A user's matrix, and the middles of the periods that it covers."""
+    years, middles = periods.start, periods.middle
     if isinstance(given, pd.DataFrame) and not given.index.equals(pd.RangeIndex(len(given))):
-        if len(missing := np.setdiff1d(years, given.index.intersection(given.columns))):
+        labelled = given.index.intersection(given.columns).sort_values()
+        if len(missing := np.setdiff1d(years, labelled)):
             raise ValueError(f"corstr has no row and column for the year {listing(missing)}.")
-        given = given.loc[years, years]
+        given, years = given.loc[labelled, labelled], labelled.to_numpy(dtype=float)
+        middles = years + np.interp(years, periods.start, periods.middle - periods.start)
     matrix = np.array(given, dtype=float)
     if matrix.shape != (len(years), len(years)):
         raise ValueError(
@@ -247,4 +255,4 @@ def _checked_matrix(given: Any, years: Floats) -> Floats:
         np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1) and np.linalg.eigvalsh(matrix)[0] > 1e-10
     ):
         raise ValueError("corstr must be a correlation matrix: symmetric, positive definite, with 1 on the diagonal.")
-    return matrix
+    return matrix, middles

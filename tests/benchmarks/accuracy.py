@@ -19,6 +19,9 @@ MODELS = {
     "random walk": skmort.RandomWalkRegressor(),
     "GEE": GEE(),
     "GEE, population slopes, degree 1": GEE(slopes="population", degree=1),
+    "GEE, ARMA, correlated, each country alone": skmort.GroupedRegressor(
+        GEE("arma", 1, jump_off="correlated"), "country"
+    ),
     **{name: APC(name) for name in ("apc", "cbd", "m6", "m7", "plat")},
 }
 
