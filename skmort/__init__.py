@@ -12,6 +12,7 @@ from skmort.gee._regressor import GEEMortalityRegressor
 from skmort.laws._regressor import ParametricLawRegressor
 from skmort.life._expectancy import life_expectancy
 from skmort.life._table import life_table
+from skmort.smoothing._regressor import WhittakerRegressor
 from skmort.wrappers._grouped import GroupedRegressor
 from skmort.wrappers._rate import RateRegressor
 
@@ -29,6 +30,7 @@ __all__ = [
     "QuasiBinomialRegressor",
     "RandomWalkRegressor",
     "RateRegressor",
+    "WhittakerRegressor",
     "binomial",
     "datasets",
     "io",

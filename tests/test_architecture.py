@@ -25,6 +25,7 @@ MODELS = (
     "skmort.gee",
     "skmort.forecasting",
     "skmort.wrappers",
+    "skmort.smoothing",
     "skmort._estimator.base",
 )
 

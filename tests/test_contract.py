@@ -27,6 +27,7 @@ ESTIMATORS = {
     "beta": (skmort.BetaBinomialRegressor(), {"link": ["logit", "cloglog"]}),
     "quasi": (skmort.QuasiBinomialRegressor(), {"dispersion": ["williams", "constant"]}),
     "law": (skmort.ParametricLawRegressor("makeham"), {"loss": ["poisson", "log"]}),
+    "whittaker": (skmort.WhittakerRegressor(), {"order": [2, 3]}),
     "gee": (skmort.GEEMortalityRegressor("ar1"), {"corstr": ["independence", "unstructured"]}),
     "lee_carter": (skmort.LeeCarterRegressor(), {"method": ["poisson", "svd"]}),
     "apc": (skmort.AgePeriodCohortRegressor(), {"model": ["apc", "cbd"]}),
@@ -40,7 +41,7 @@ ESTIMATORS = {
     ),
 }
 PANEL = ["gee", "lee_carter", "apc", "li_lee", "random_walk", "auto"]
-BY_AGE = [*PANEL, "law", "grouped"]
+BY_AGE = [*PANEL, "law", "whittaker", "grouped"]
 LEAST_SQUARES = ["gee", "random_walk"]
 CV = YearSplit(2, 2)
 
@@ -189,7 +190,7 @@ def test_rows_without_weight_are_as_if_absent(model, data):
     assert model.score(X, y.mul(~gone, axis=0)) == pytest.approx(model.score(X[~gone], y[~gone]))
 
 
-@only(["beta", "quasi", "law", "grouped"])
+@only(["beta", "quasi", "law", "whittaker", "grouped"])
 def test_a_weight_of_two_is_a_repeated_row(model, data):
     X, y = data
     weight = 1 + X.index.to_numpy() % 3
@@ -222,7 +223,7 @@ def test_the_scale_of_weights_changes_no_estimate(name, model, data):
         assert np.diff(np.log(model.predict_interval(X))).max() < 2
 
 
-@only([*PANEL, "law", "boosting"])
+@only([*PANEL, "law", "whittaker", "boosting"])
 def test_probabilities_taken_for_rates_are_flagged(model, data):
     with pytest.warns(UserWarning, match="y is called 'qx'"):
         model.fit(data[0], (data[1].deaths / data[1].exposure).rename("qx"))
@@ -292,7 +293,7 @@ def test_bad_input_is_named_and_leaves_the_model_as_it_was(name, model, data, fa
         assert_array_equal(model.predict(data[0]), expected)
 
 
-@only([*PANEL, "beta", "quasi", "law", "grouped"])
+@only([*PANEL, "beta", "quasi", "law", "whittaker", "grouped"])
 def test_too_little_data_is_named(model, data):
     with pytest.raises(ValueError, match=r"Too few years|more parameters than rows"):
         model.fit(data[0][:1], data[1][:1])

@@ -39,8 +39,9 @@ BINOMIALS = {
     "quasi": skmort.QuasiBinomialRegressor(link="cloglog"),
 }
 GLM = skmort.RateRegressor(PoissonRegressor(alpha=0, solver="newton-cholesky", tol=1e-12))
-WITH_YEARS = {**FORECASTERS, **BINOMIALS, "glm": GLM}
+WITH_YEARS = {**FORECASTERS, **BINOMIALS, "glm": GLM, "surface": skmort.WhittakerRegressor(year="year")}
 LAWS = {
+    "smooth": skmort.WhittakerRegressor(),
     "law": skmort.ParametricLawRegressor(),
     "laws": skmort.GroupedRegressor(skmort.ParametricLawRegressor(), "year"),
 }
@@ -61,7 +62,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceW
 
 def data(name, shape):
     X, y = regroup(single_ages(50), **SHAPES[shape])
-    if name == "law":  # one curve has no trend
+    if name in ("law", "smooth"):  # one curve has no trend
         X, y = X[X.year == X.year.max()], y[X.year == X.year.max()]
     return X, as_lives(y) if name in BINOMIALS else y
 
@@ -81,7 +82,7 @@ def expect(model, X, **options):
 
 def pairs(models, shapes=SHAPES):
     # A law cannot tell five-year groups without widths from picked ages, and says so; a linear model takes X as it is.
-    unable = [(name, "five unstated") for name in LAWS]
+    unable = [(name, "five unstated") for name in (*LAWS, "surface")]
     unable += [(name, shape) for name in (*BINOMIALS, "glm") for shape in ("five unstated", "85+ unstated")]
     return pytest.mark.parametrize(("name", "shape"), [(m, s) for m in models for s in shapes if (m, s) not in unable])
 
@@ -165,7 +166,7 @@ def test_a_table_of_the_predictions_agrees_whichever_rows_are_asked(name, shape)
     for width in (None, last.get("age_width")):
         if width is not None or shape != "five closed":  # 90-94 and 90+ look alike
             table = life_table(last.age, rate, age_width=width).set_index("age")
-            assert table.ex[65] == pytest.approx(whole, abs=0.06 if name in LAWS else 0.005)
+            assert table.ex[65] == pytest.approx(whole, abs=0.06 if name in (*LAWS, "surface") else 0.005)
     for rows in (last[last.age == 65], last[last.age.isin([65, 80])], last[last.age >= 65][::-1]):
         assert_allclose(expect(model, rows), whole, rtol=1e-12)
         assert_allclose(expect(model, rows.drop(columns="age_width", errors="ignore")), whole, rtol=1e-12)
@@ -187,7 +188,7 @@ WRAPPERS = {
 
 
 @pytest.mark.parametrize("wrapper", WRAPPERS)
-@pairs(["auto", "m6", "gee", "beta", "glm", "laws"], ["to 84", "85+", "five by five"])
+@pairs(["auto", "m6", "gee", "beta", "glm", "laws", "surface"], ["to 84", "85+", "five by five"])
 def test_a_wrapper_changes_no_meaning(name, shape, wrapper):
     (X, y), bare = data(name, shape), fitted(name, shape)
     model = WRAPPERS[wrapper](bare if wrapper in ("stack", "frozen") else clone(bare))
@@ -200,8 +201,9 @@ def test_a_wrapper_changes_no_meaning(name, shape, wrapper):
     if wrapper in ("vote", "rates"):  # their members get rates and weights
         bare = clone(bare).fit(X, y.deaths / y.exposure, y.exposure)
     rows = X[(X.year == X.year.max()) & X.age.isin([65, 80])]
+    tolerance = 0.2 if (name, wrapper) == ("surface", "rates") else 1e-3  # which asks it in groups, not single ages
     for kind in ["period", "cohort"][: 1 + (name != "laws")]:
-        assert_allclose(expect(model, rows, kind=kind), expect(bare, rows, kind=kind), atol=1e-3)
+        assert_allclose(expect(model, rows, kind=kind), expect(bare, rows, kind=kind), atol=tolerance)
 
 
 def test_a_vote_of_a_law_and_a_forecaster_is_asked_in_the_forecasters_groups():
@@ -271,7 +273,7 @@ def test_the_noise_of_a_probability_is_binomial(loss):
     assert 1 < width / (2 * 1.96 * np.sqrt(q[4] * (1 - q[4]) / 400)) < 1.45  # Poisson noise would give 2
 
 
-@pytest.mark.parametrize("name", [*FORECASTERS, "law", "laws", "glm"])
+@pytest.mark.parametrize("name", [*FORECASTERS, *LAWS, "glm", "surface"])
 @pytest.mark.parametrize("ages", [(20, 40), (90, 98)])
 def test_weights_that_say_nothing_of_exposure_leave_rates_alone(name, ages):
     X, y = denmark(ages, (1990, 2012), "male")
@@ -355,7 +357,7 @@ LABELS = {
 }
 
 
-@pytest.mark.parametrize("name", ["auto", "m6", "gee", "beta", "law", "laws"])
+@pytest.mark.parametrize("name", ["auto", "m6", "gee", "beta", "surface", *LAWS])
 @pytest.mark.parametrize("form", LABELS)
 def test_ages_and_periods_as_labels_carry_their_widths(name, form):
     X, y = data(name, "five by five")

@@ -16,7 +16,7 @@ from skmort import life_expectancy
 from skmort.datasets import make_mortality
 from skmort.forecasting import _base
 from tests.cases import COUNTS, denmark
-from tests.test_meaning import BINOMIALS, FORECASTERS, GLM, MODELS, ask, data, fitted, pairs
+from tests.test_meaning import BINOMIALS, FORECASTERS, GLM, LAWS, MODELS, ask, data, fitted, pairs
 from tests.truth import as_lives, regroup, single_ages, true_expectancy, true_rate, years_lived
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -57,8 +57,9 @@ def test_limits_of_life_expectancy_are_the_quantiles_of_its_paths(name, level):
     m = m / (1 - m / 2) if name in BINOMIALS else m
     by_hand = [years_lived(own[:-1]).sum() + np.exp(-own[:-1].sum()) / own[-1] for own in m]
     result = life_expectancy(model, rows, level=level, n_paths=3000, random_state=0)
+    # A curve's table is in single ages, whose misses partly cancel; these rows have one open group.
     width = 2 * stats.norm.ppf((1 + level) / 2) * np.std(by_hand)
-    assert (result.upper - result.lower)[0] == pytest.approx(width, rel=0.25 if "law" in name else 0.07)
+    assert (result.upper - result.lower)[0] == pytest.approx(width, rel=0.25 if name in (*LAWS, "surface") else 0.07)
 
 
 @pytest.mark.parametrize("name", ["auto", "cbd", "law", "beta", "quasi", "glm"])
@@ -203,6 +204,7 @@ def test_memory_does_not_grow_with_the_number_of_paths():
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.filterwarnings("ignore:.*not plausible")
 def test_every_model_says_when_a_population_is_too_small(name):
     rows = drawn(300, 1, years=(2012, 2019))
     rows = rows.assign(deaths=1 * ((rows.year % 2 == 0) & (rows.age == rows.year - 1930)), exposure=rows.exposure + 20)

@@ -15,11 +15,13 @@ from skmort import (
     LeeCarterRegressor,
     ParametricLawRegressor,
     RandomWalkRegressor,
+    WhittakerRegressor,
     plotting,
 )
 from skmort.datasets import make_mortality
 from skmort.model_selection import YearSplit, backtest
 from tests.cases import denmark
+from tests.truth import regroup, single_ages
 
 matplotlib.use("Agg")
 X, Y = denmark((50, 89))
@@ -101,3 +103,14 @@ def test_working_correlation():
     assert_allclose(
         plotting.CorrelationDisplay.from_estimator(model).ax_.collections[0].get_array(), model.working_correlation_
     )
+
+
+def test_a_smoothing_of_groups_is_drawn_at_single_ages():
+    groups, y = regroup(single_ages().query("year == 2019"), [0, 1, *range(5, 86, 5)], widths=False)
+    model = WhittakerRegressor().fit(groups, y)
+    data = plotting.GraduationDisplay.from_estimator(model, groups, y).data
+    assert list(data.dropna(subset="observed").age[:3]) == [0, 2.5, 7]
+    assert_allclose(data.dropna(subset="fitted").fitted, model.predict(np.arange(101)[:, None]))
+    surface = WhittakerRegressor(year="year").fit(X[X.sex == "male"], Y[X.sex == "male"])
+    for display in (plotting.ForecastDisplay, plotting.ResidualDisplay, plotting.ResidualHeatmapDisplay):
+        assert len(display.from_estimator(surface, X[X.sex == "male"], Y[X.sex == "male"]).data) > 10

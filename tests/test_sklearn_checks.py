@@ -12,6 +12,7 @@ ESTIMATORS = [
     skmort.BetaBinomialRegressor(),
     skmort.QuasiBinomialRegressor(),
     skmort.ParametricLawRegressor(),
+    skmort.WhittakerRegressor(),
     skmort.GEEMortalityRegressor(degree=1, cohort=False),
     skmort.LeeCarterRegressor(),
     skmort.AgePeriodCohortRegressor("cbd"),

@@ -15,6 +15,11 @@ CLOSING_YEARS = 15
 OLD_AGE_SLOPES = (0.05, 0.2)  # the range in which the log-odds of dying rise with each year of old age
 
 
+def usual_curvature(ages: Floats) -> Floats:
+    """How sharply log rates usually bend at each age: hardly for adults, and a few hundred times as much in infancy."""
+    return 0.006 + 1.5 / (1 + ages) ** 1.4
+
+
 def _infant_share(m: Floats, sex: str | None) -> Floats:
     if sex is None:
         return (_infant_share(m, "female") + _infant_share(m, "male")) / 2

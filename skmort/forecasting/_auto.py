@@ -48,6 +48,7 @@ class AutoMortalityRegressor(PanelRegressor[Posterior]):
     """
 
     _solution: Posterior
+    _calm_turn = (0.003, 0.002)  # it follows the recent pace, so less of a turn takes it by surprise
     _remedy_for_small_data = (
         "Fit a larger, related population with it, or use ParametricLawRegressor('gompertz') on adults."
     )

@@ -71,6 +71,7 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
     _settings: Settings
     _training: Training
     _solution: Fit
+    _calm_turn = (0.007, 0.0042)  # see `measure_miss`
     _remedy_for_small_data = (
         "Use AutoMortalityRegressor, which borrows from nearby ages and related populations, or group the ages."
     )
@@ -245,7 +246,9 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
 
     def _errors(self, panel: Panel, forecast: Forecast, cells: Cells) -> ErrorModel:
         estimation, fewest = self._estimates(panel), self._settings.fewest_years
-        miss = self._once.get("miss", lambda: measure_miss(panel, self._fitted(panel), estimation, self._refit, fewest))
+        miss = self._once.get(
+            "miss", lambda: measure_miss(panel, self._fitted(panel), estimation, self._refit, fewest, self._calm_turn)
+        )
         caveats = dict.fromkeys(text for population in np.unique(cells.population) for text in miss.caveats[population])
         if caveats:
             warn(next(iter(caveats)) + f" There are {len(caveats) - 1} more such cases." * (len(caveats) > 1))

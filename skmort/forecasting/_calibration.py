@@ -24,7 +24,6 @@ from skmort.forecasting._working import telling_cells
 _MOST_ORIGINS = 10
 _POOLING_AGES = 6.0  # bandwidth over which errors are averaged
 _OTHER_POPULATIONS = 0.5  # what all the others together count for, beside a population's own errors
-_CALM_TURN = (0.003, 0.002)  # standard deviation of a turn in the yearly trend of any population, at ages 30 and 90
 _STALLED = -0.003  # mortality that falls more slowly than this, or rises, has seldom gone on so
 _TURN_PER_STALL = 1.5
 _TURN_PER_SWING = 0.5  # the least that a trend is wrong by, as a share of the past swings of its five-year pace
@@ -63,8 +62,18 @@ def residual_variance(panel: Panel, fitted: Floats) -> Floats:
     return excess_variance(error**2, noise, _pooling(panel, noise, present), present, proven=True)
 
 
-def measure_miss(panel: Panel, fitted: Floats, estimation: Estimation, refit: Refit, fewest_years: int) -> Miss:
-    """`refit` needs at least `fewest_years` of each population."""
+def measure_miss(
+    panel: Panel,
+    fitted: Floats,
+    estimation: Estimation,
+    refit: Refit,
+    fewest_years: int,
+    calm_turn: tuple[float, float],
+) -> Miss:
+    """`refit` needs at least `fewest_years` of each population.
+
+    `calm_turn` is the standard deviation of a turn in the yearly trend of any population, at ages 30 and 90.
+    """
     within, swings = residual_variance(panel, fitted), past_swings(panel)
     caveats: list[list[str]] = [[] for _ in panel.populations]
     trials = list(_trials(panel, _estimation_by_horizon(panel, estimation), refit, fewest_years, caveats))
@@ -90,14 +99,13 @@ def measure_miss(panel: Panel, fitted: Floats, estimation: Estimation, refit: Re
     return Miss(
         within,
         standing,
-        _with_turns(growing, swings, panel.mid_ages),
+        _with_turns(growing, swings, np.interp(panel.mid_ages, [30, 90], calm_turn)[:, None]),
         correlate(panel.populations, past_errors),
         caveats,
     )
 
 
-def _with_turns(measured: Floats, swings: Swings, ages: Floats) -> Floats:
-    calm = np.interp(ages, [30, 90], _CALM_TURN)[:, None]
+def _with_turns(measured: Floats, swings: Swings, calm: Floats) -> Floats:
     stalled = _TURN_PER_STALL * np.maximum(swings.mean - _STALLED, 0)
     least = TREND_MEMORY * _TURN_PER_SWING**2 * swings.variance
     return np.maximum(measured, least) + TREND_MEMORY * (calm**2 + stalled**2)

@@ -13,6 +13,7 @@ from scipy import linalg, special
 
 from skmort._core.cells import members_of_open_group
 from skmort._core.panel import Panel
+from skmort._core.survival import usual_curvature
 from skmort._core.typing import Floats, Ints
 from skmort.forecasting._cohort import birth_years
 
@@ -143,7 +144,7 @@ def smoothness(ages: Floats) -> Floats:
     """Curvature over age is dear for adults, nearly free in infancy, and cheap at the last age, which may be open."""
     gaps, identity = np.diff(ages)[:, None], np.eye(len(ages))
     curvature = 2 * np.diff(np.diff(identity, axis=0) / gaps, axis=0) / (gaps[1:] + gaps[:-1])
-    usual = 0.006 + 1.5 / (1 + ages[1:-1, None]) ** 1.4
+    usual = usual_curvature(ages[1:-1, None])
     usual[-1:] += 0.2 / gaps[-1:]
     scaled = curvature / usual
     return scaled.T @ scaled

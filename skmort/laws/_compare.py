@@ -9,6 +9,7 @@ import pandas as pd
 from skmort._core.messages import check_option, replay_warnings
 from skmort._core.typing import Floats
 from skmort._estimator.parallel import run_tasks
+from skmort._input.target import read_target, settle_noise
 from skmort.laws._catalogue import LAWS
 from skmort.laws._law import Law, as_entry
 from skmort.laws._losses import ALIASES, LOSSES
@@ -45,8 +46,9 @@ def compare_laws(
     Returns
     -------
     DataFrame indexed by law, best first
-        `rank` is the order of the sum of a law's ranks by `rse_mean` and by `log_error`, since the residual
-        standard error alone is decided by the oldest ages. `rse_<loss>` is that error under each loss, and
+        Where counts are known, `deviance` and `aic` are those of each law's maximum-likelihood fit, and `rank`
+        follows `aic`. Otherwise it is the order of the sum of a law's ranks by `rse_mean` and by `log_error`, since
+        the residual standard error alone is decided by the oldest ages. `rse_<loss>` is that error under each loss, and
         `rse_spread` its standard deviation across them (the paper's "reliability"). `log_error` is the same kind of
         error on log rates under `best_loss`, the loss that makes it smallest. `normality_p` (Lilliefors) and
         `independence_p` (Ljung-Box, in order of age) test that fit's log residuals. `error` holds the reason for
@@ -62,10 +64,15 @@ def compare_laws(
     for loss in losses:
         check_option("loss", loss, ["auto", *LOSSES, *ALIASES])
 
+    try:
+        has_counts = settle_noise(read_target(y, sample_weight), None).noise.is_known
+    except ValueError as error:
+        raise ValueError(f"Every fit failed, as y cannot be read: {error}") from error
+    likelihood = "poisson" if rate == "m" else "binomial"
     tasks = {
         (name, loss): (ParametricLawRegressor(law, loss, rate, age=age, age_width=age_width), X, y, sample_weight)
         for name, law in zip(names, chosen, strict=True)
-        for loss in losses
+        for loss in [*losses, *[likelihood] * has_counts]
     }
     outcomes = run_tasks(_fit_and_measure, tasks, n_jobs, "Fitting laws" if progress else None)
     replay_warnings({f"{name} under {loss}": outcome.notices for (name, loss), outcome in outcomes.items()})
@@ -78,12 +85,17 @@ def compare_laws(
         best = min(fits, key=lambda loss: fits[loss]["log_error"], default=None)
         row |= {"log_error": fits[best]["log_error"] if best else np.nan, "best_loss": best}
         row |= _residual_tests(fits[best]["residuals"] if best else np.zeros(0))
+        if has_counts:
+            exact = outcomes[name, likelihood].result or {}
+            row |= {"deviance": exact.get("loss", np.nan), "aic": exact.get("aic", np.nan)}
         row["n_params"] = len(as_entry(chosen[names.index(name)]).parameters)
         row["converged"] = len(fits) == len(losses) and all(fit["converged"] for fit in fits.values())
         table[name] = row | {"error": next(filter(None, (outcomes[name, loss].error for loss in losses)), "")}
 
     result = pd.DataFrame.from_dict(table, orient="index").rename_axis("law")
     ranks = result[["rse_mean", "log_error"]].rank().sum(axis=1, skipna=False)
+    if has_counts and result["aic"].notna().any():  # both errors count a cell of a few days like one of a million years
+        ranks = result["aic"].where(result["error"] == "")
     result = result.iloc[np.lexsort((result["log_error"].to_numpy(), ranks.to_numpy()))]
     result.insert(0, "rank", np.arange(1, len(result) + 1))
     return result
@@ -94,7 +106,8 @@ def _fit_and_measure(model: ParametricLawRegressor, X: Any, y: Any, sample_weigh
     residuals, n_params = model._solution.rows.log_residuals, len(model.params_)
     df = len(residuals) - n_params
     log_error = float(np.sqrt(residuals @ residuals / df)) if df > 0 else np.nan
-    return {"rse": model.rse_, "log_error": log_error, "residuals": residuals, "converged": model.converged_}
+    errors = {"rse": model.rse_, "log_error": log_error, "residuals": residuals}
+    return errors | {"loss": model.loss_, "aic": model.aic_, "converged": model.converged_}
 
 
 def _residual_tests(residuals: Floats) -> dict[str, float]:

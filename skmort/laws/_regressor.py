@@ -8,19 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skmort._core.cells import AgeGroups, Rate
+from skmort._core.cells import Rate
 from skmort._core.messages import check_option, listing, rows, warn
 from skmort._core.noise import perturbed, quotient, rate_interval, square_root
 from skmort._core.typing import Floats
-from skmort._estimator.base import MortalityRegressor, public
+from skmort._estimator.base import public
+from skmort._estimator.curve import CurveRegressor
 from skmort._estimator.summary import Summary
-from skmort._estimator.wrapped import age_shift
-from skmort._input.groups import Spacing, groups_of_rows, spacing_of
-from skmort._input.meaning import Meaning
-from skmort._input.panel import whole_if_possible
-from skmort._input.roles import Columns, Roles, find_role, find_width
+from skmort._input.roles import Roles, find_role, find_width
 from skmort._input.table import Table
-from skmort._input.target import Target, check_units, settle_noise, warn_of_few_deaths
+from skmort._input.target import Target, warn_of_few_deaths
 from skmort.laws._ages import AgeRows
 from skmort.laws._catalogue import Entry
 from skmort.laws._fit import Fitter, log_jacobian, precision, rate_function
@@ -48,7 +45,7 @@ class LawFit:
 
 
 @public
-class ParametricLawRegressor(MortalityRegressor):
+class ParametricLawRegressor(CurveRegressor):
     """Graduate rates by age with a parametric law. It needs no start values.
 
     A row with an `age_width` of n stands for n single ages (inf: up to 110), and its rate is their survival-weighted
@@ -114,7 +111,9 @@ class ParametricLawRegressor(MortalityRegressor):
         self._check_options(loss=["auto", *LOSSES, *ALIASES], rate=_RATES)
         law = as_entry(self.law)
         check_bounds(self.bounds, list(law.parameters))
-        age, width, raw = self._describe(table, target)
+        self._check_probabilities(target)
+        roles = Roles(find_role(table, "age", self.age), age_width=find_width(table, "age_width", self.age_width))
+        age, width, raw = self._describe(table, roles, target, _RATES[self.rate])
         automatic = "poisson" if raw.noise.has_exposure else "log"
         self.loss_name_ = automatic if self.loss == "auto" else ALIASES.get(self.loss, self.loss)
         target = raw.without_zeros('loss="poisson" would use them.') if LOSSES[self.loss_name_].needs_positive else raw
@@ -131,36 +130,10 @@ class ParametricLawRegressor(MortalityRegressor):
         seen = FittedRows(age, width, raw.rate, problem.rates(found.point), exposure)
         self._record_estimates(problem, found, parameters, float(age_rows.ages.max()), seen, target)
         self._record_quality(found, target)
-        single_ages = np.arange(age[0], self._solution.oldest + 0.5)
-        self.ages_ = pd.Series(1.0, pd.Index(whole_if_possible(single_ages), name="age"), name="age_width")
+        self._record_span(age[0], self._solution.oldest)
         self._warn_of_few_deaths(raw, _count_free(parameters))
         self._warn_of_a_collapse(age, seen.fitted)
         self._record_convergence(found.converged, "The loss was still falling. Try `bounds`, or a simpler law.")
-
-    def _describe(self, table: Table, target: Target) -> tuple[Floats, Floats, Target]:
-        """Decide what the rows mean. Give their ages and widths, and `y` with its noise settled."""
-        roles = Roles(find_role(table, "age", self.age), age_width=find_width(table, "age_width", self.age_width))
-        age, width = roles.ages(table)
-        self._check_rates(target, age)
-        target, used, rate = settle_noise(target, age), target.used, _RATES[self.rate]
-        width = np.where(np.isnan(width), 1.0, width) if self.age_width is None else width
-        groups = groups_of_rows(age[used], width[used], target.take(used), rate, even_steps_are_groups=False)
-        if groups is None:  # tables in different groupings, which span these single ages between them
-            width = np.where(np.isnan(width), 1.0, width)
-            groups = AgeGroups.single(np.arange(age[used].min(), AgeRows(age[used], width[used], "m").ages.max() + 0.5))
-        width = np.where(
-            np.isnan(width), groups.width[np.searchsorted(groups.start, age).clip(max=len(groups) - 1)], width
-        )
-        if groups.doubt:
-            warn(groups.doubt)
-        elif not groups.stated and _may_be_groups(groups):
-            warn(
-                f"The ages {listing(groups.start, 3)} are taken as single ones. If they start age groups, the rates "
-                "come out too high: add the column `age_width`. If not, set age_width=None."
-            )
-        columns = Columns.of(table, roles, self.age_width)
-        self._meaning = Meaning(rate, target.noise, columns, [groups], is_curve=True, is_one_curve=True)
-        return age, width, target
 
     def _parameters(self, law: Entry, age_rows: AgeRows) -> list[Parameter]:
         """The law's parameters under the user's bounds."""
@@ -230,13 +203,12 @@ class ParametricLawRegressor(MortalityRegressor):
         self.aic_ = 2 * n_free - 2 * self.log_likelihood_
         self.bic_ = float(n_free * np.log(target.count_weight.sum()) - 2 * self.log_likelihood_)
 
-    def _check_rates(self, target: Target, age: Floats) -> None:
+    def _check_probabilities(self, target: Target) -> None:
         if self.rate == "q" and (over := (target.rate > 1) & target.used).any():
             raise ValueError(
                 f"With rate='q', y holds probabilities, but is above 1 in {rows(over)}. Divide rates per 1,000 by "
                 "that; give counts as deaths and exposure; for central rates use rate='m'."
             )
-        check_units(target, age if self.rate == "m" else None)
 
     def _observed(self, target: Target) -> tuple[Observed, Floats]:
         """The rows as the loss sees them, and the exposure of its likelihood."""
@@ -258,28 +230,6 @@ class ParametricLawRegressor(MortalityRegressor):
         for name in given:
             check_option("a name in init", name, names)
         return {names.index(name): float(value) for name, value in given.items()}
-
-    def _age_groups(self, table: Table, ages: Floats) -> list[AgeGroups | None]:
-        shift = age_shift(self._given_rows(table)[0], ages)
-        return [None if shift is None else self._meaning.ages[0].shifted(-shift)] * table.n_rows
-
-    def _given_rows(self, table: Table) -> tuple[Floats, Floats]:
-        columns = self._meaning.columns
-        had_more = columns.names is not None or columns.roles.age_width is not None
-        only_ages = table.names is None and len(table.columns) == 1 and had_more
-        return (Roles(0) if only_ages else columns.roles_in(table, type(self).__name__)).ages(table)
-
-    def _read_rows(self, table: Table) -> tuple[Floats, Floats]:
-        """Ages and widths. Rows without a width are single ages, unless `fit` took just such rows for groups."""
-        (age, width), groups = self._given_rows(table), self._meaning.ages[0]
-        if not groups.stated:
-            return age, np.where(np.isnan(width), groups.widths_at(age), width)
-        if np.isnan(width).all() and np.median(groups.width) > 1 and np.array_equal(np.unique(age), groups.start):
-            warn(
-                "X has the first ages of the fitted groups but no widths, so the rates are those of single ages. "
-                "Add the column `age_width`: the groups' widths for their rates, or 1 for these."
-            )
-        return age, np.where(np.isnan(width), 1.0, width)
 
     def _rates(self, age_rows: AgeRows) -> Floats:
         law = self._solution.law
@@ -377,13 +327,6 @@ class ParametricLawRegressor(MortalityRegressor):
         if any(fit.reasons):
             table["note"] = fit.reasons
         return Summary(f"Graduation by {_name(self._solution.law)}", facts, table, notes)
-
-
-def _may_be_groups(groups: AgeGroups) -> bool:
-    """Whether rows that were taken as single ages lie as far apart, and as regularly, as age groups do."""
-    if len(groups) < 3 or (groups.width > 1).any() or (gaps := np.diff(groups.start)).min() < 5:
-        return False
-    return spacing_of(groups.start) is Spacing.EVEN or bool((gaps % 5 == 0).all())
 
 
 def _count_free(parameters: list[Parameter]) -> int:

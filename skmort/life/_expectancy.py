@@ -62,7 +62,10 @@ def life_expectancy(
         check_level(level)
     schedule = read_schedule(model, X, age_column, year_column, population, None if age is None else np.min(age))
     if schedule.meaning and schedule.meaning.is_one_curve and len(schedule.names) > 1:
-        warn("A law is one curve, so every population gets the same result. GroupedRegressor fits one for each.")
+        warn(
+            "A law is one curve, as is a smoothing, so every population gets the same result. GroupedRegressor fits "
+            "one for each."
+        )
     requests = make_requests(schedule, age, kind, closing)
     rows = rows_to_ask(schedule, requests)
     rates = np.asarray(model.predict(rows))[None]

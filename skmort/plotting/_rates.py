@@ -52,7 +52,7 @@ class GraduationDisplay(Display):
     ) -> Self:
         """Draw one curve for each population and year in `X`. `level` and `kind` are as in `predict_interval`.
 
-        Age groups are drawn at their middle, and a law fitted to them at single ages.
+        Age groups are drawn at their middle, and a law or smoothing fitted to them at single ages.
         """
         schedule = read_schedule(estimator, X)
         target = read_target(y, sample_weight, schedule.table.n_rows)

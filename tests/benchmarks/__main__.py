@@ -6,7 +6,7 @@ import warnings
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")  # one core, for R too
 
-from tests.benchmarks import accuracy, intervals, scale, speed
+from tests.benchmarks import accuracy, intervals, scale, smoothing, speed
 
 PARTS = {
     part.__name__: part
@@ -15,6 +15,7 @@ PARTS = {
         speed.laws,
         speed.gee,
         speed.family,
+        smoothing.smoothing,
         speed.reading,
         scale.scale,
         accuracy.accuracy,

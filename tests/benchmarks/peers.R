@@ -52,3 +52,10 @@ if (arguments[1] == "StMoMo") {
     }, if (name == "renshaw_haberman") 1 else 3)
   }
 }
+
+if (arguments[1] == "WH") {
+  rows <- read("surface")
+  deaths <- unclass(xtabs(deaths ~ age + year, rows))
+  exposure <- unclass(xtabs(exposure ~ age + year, rows))
+  report("surface", function() WH(deaths, exposure, verbose = 0))
+}

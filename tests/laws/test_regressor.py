@@ -192,6 +192,18 @@ def test_compare_laws_sees_a_pattern_in_the_residuals():
         compare_laws(X, rate.where(X.age > 40))
 
 
+def test_compare_laws_ranks_counts_by_aic_so_that_no_tiny_cell_decides():
+    exposure = Y.exposure.where(X.age < 90, 0.03)
+    deaths = np.random.default_rng(0).poisson(makeham(X.age, 3e-5, 0.1, 1e-3) * exposure) + (X.age == 90)
+    y = pd.DataFrame({"deaths": deaths, "exposure": exposure})
+    table = compare_laws(X, y, ["weibull", "gompertz", "makeham", "perks"])
+    own = ParametricLawRegressor("makeham").fit(X, y)
+    assert table.index[0] == "makeham"
+    assert table.aic.is_monotonic_increasing
+    assert list(table.loc["makeham", ["deviance", "aic"]]) == [own.loss_, own.aic_]
+    assert "aic" not in compare_laws(X, RATE, "gompertz")
+
+
 def test_a_curve_that_falls_where_no_row_can_object_is_flagged():
     age = np.arange(86.0)
     curve = 0.01 * np.exp(-age) + 0.1 * np.exp(-0.02 * (age - 82) ** 2 / 2) + 1e-4 * np.exp(0.06 * age)

@@ -1,0 +1,1 @@
+"""Graduation by penalised smoothing."""

@@ -1,0 +1,124 @@
+"""From rows to a smoothed surface: the grid, the exposure inside age groups, and the smoothing."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from skmort._core.cells import AgeGroups, Noise
+from skmort._core.survival import usual_curvature
+from skmort._core.typing import Floats, Ints
+from skmort.smoothing._solver import Axis, Data, Smoother
+from skmort.smoothing._surface import Reading, Scale, Surface, leverages, log_shares, members_of
+
+_MOST_ROUNDS = 60
+_REML_ROUNDS = 4  # the shares of the exposure hardly move the smoothing after these
+_FASTEST_GROWTH = 0.06  # of cohorts' sizes, in a year
+
+
+@dataclass(frozen=True)
+class Rows:
+    groups: AgeGroups
+    years: Floats  # on the grid
+    rate: Floats
+    weight: Floats  # with any exposure
+    noise: Noise
+
+
+@dataclass(frozen=True)
+class Fit:
+    surface: Surface
+    edf: float
+    converged: bool
+
+
+def fit_surface(
+    rows: Rows, ages: Scale, years: Scale, smoothing: Floats | None, standard: tuple[Floats, Floats] | None
+) -> Fit:
+    """`smoothing` is None for REML. `standard` holds ages and their log rates."""
+    groups, cell_years, data = _pool(rows, ages, years)
+    member_ages = ages.points[data.point // years.size]
+    offset = np.zeros(len(member_ages)) if standard is None else np.interp(member_ages, *standard)
+    axes = [Axis(ages.size, ages.order, None if standard else _stiffness(groups, ages))]
+    axes += [Axis(years.size, years.order)] if years.order else []
+
+    # Those who are left at each age of a group depend on its rates, and the rates on them; so the two take turns.
+    log_size: Floats = np.zeros((ages.size, years.size))
+    own_rate = data.response if data.poisson else np.exp(data.response)
+    shares = log_shares(data.cell, np.log(np.maximum(own_rate, 1e-9))[data.cell], np.zeros(len(offset)))
+    smoother = Smoother(axes, data, shares + offset)
+    theta, chosen = smoother.first_guess(), smoothing
+    for done in range(_MOST_ROUNDS):
+        if chosen is None or (smoothing is None and done < _REML_ROUNDS):
+            chosen, fit = smoother.choose_smoothing(theta, chosen)
+        else:
+            fit = smoother.fit(chosen, theta)
+        theta, surface = fit.theta, fit.theta[smoother.place]
+        if settled := smoother.is_plain:
+            break
+        log_rates = surface + (0 if standard is None else np.interp(ages.points, *standard)[:, None])
+        if data.poisson:
+            log_size = _cohort_sizes(data, log_rates, shares)
+        previous, shares = shares, log_shares(data.cell, log_rates.ravel()[data.point], log_size.ravel()[data.point])
+        if settled := np.abs(np.exp(shares) - np.exp(previous)).max() < 1e-8:
+            break
+        smoother.log_shares = shares + offset
+
+    assert chosen is not None
+    # The steps above held the shares fixed. The errors must not, or an open group would leave its survival loose.
+    slopes = leverages(data.cell, surface.ravel()[data.point] + offset, shares)
+    factor = None if smoother.is_plain else smoother.factor(fit.information, slopes, chosen)
+    ages, years = replace(ages, smoothing=chosen[0]), replace(years, smoothing=chosen[-1])
+    result = Surface(
+        ages, years, surface, log_size, smoother.place, fit.factor if factor is None else factor, 1.0, *standard or ()
+    )
+    edf = float(fit.information @ Reading(result, groups, cell_years).variance())
+    return Fit(replace(result, dispersion=smoother.dispersion(fit)), edf, fit.converged and settled)
+
+
+def _pool(rows: Rows, ages: Scale, years: Scale) -> tuple[AgeGroups, Floats, Data]:
+    """The distinct cells, their years, and their data."""
+    keys, cell = np.unique(
+        np.column_stack([rows.years, rows.groups.start, rows.groups.width]), axis=0, return_inverse=True
+    )
+    cell, poisson = cell.ravel(), rows.noise.has_exposure
+    own = rows.rate if poisson else np.log(rows.rate)
+    weight = np.bincount(cell, rows.weight).astype(float)
+    response = np.bincount(cell, rows.weight * own) / weight
+    within = rows.weight @ (2 * special.kl_div(own, response[cell]) if poisson else (own - response[cell]) ** 2)
+
+    groups = AgeGroups(keys[:, 1], keys[:, 2])
+    member_cell, member_age = members_of(groups)
+    point = ages.nearest(member_age) * years.size + years.nearest(keys[member_cell, 0])
+    n_rows = None if rows.noise.is_known else len(cell)
+    return groups, keys[:, 0], Data(response, weight, poisson, member_cell, point, n_rows, float(within))
+
+
+def _stiffness(groups: AgeGroups, ages: Scale) -> Floats | None:
+    """Mortality bends far more sharply in infancy than later. Single ages show that; groups have to be told."""
+    if not ((groups.start < 5) & (groups.width > 1)).any():
+        return None
+    centres = ages.points[: ages.size - ages.order] + ages.order / 2
+    return (usual_curvature(centres) / usual_curvature(np.array(np.inf))) ** -2
+
+
+def _cohort_sizes(data: Data, log_rates: Floats, shares: Floats) -> Floats:
+    """By (age, year): the log of the exposure over the survivors, through the value that each cell shows."""
+    hazard = np.exp(np.clip(log_rates, -50, 3))
+    lived = hazard - np.cumsum(hazard, axis=0) + np.log(-np.expm1(-hazard) / hazard)
+    starts, (age, year) = np.flatnonzero(np.diff(data.cell, prepend=-1)), np.divmod(data.point, log_rates.shape[1])
+    size = np.log(data.weight) - np.logaddexp.reduceat(lived[age, year], starts)
+    middle, result = np.add.reduceat(np.exp(shares) * age, starts), np.zeros_like(log_rates)
+    for column in np.unique(year):
+        own: Ints = np.flatnonzero(year[starts] == column)
+        own = own[np.argsort(middle[own])]
+        result[:, column] = _through(middle[own], size[own], len(result))
+    return result
+
+
+def _through(ages: Floats, values: Floats, n_ages: int) -> Floats:
+    """A broken line with the slopes between the values, up to a level. Slopes that no births explain are cut."""
+    if len(ages) < 2:
+        return np.zeros(n_ages)
+    slopes = np.clip(np.diff(values) / np.maximum(np.diff(ages), 1), -_FASTEST_GROWTH, _FASTEST_GROWTH)
+    return np.cumsum(np.interp(np.arange(n_ages) - 0.5, (ages[1:] + ages[:-1]) / 2, slopes))
