@@ -26,6 +26,7 @@ _POOLING_AGES = 6.0  # bandwidth over which errors are averaged
 _OTHER_POPULATIONS = 0.5  # what all the others together count for, beside a population's own errors
 _STALLED = -0.003  # mortality that falls more slowly than this, or rises, has seldom gone on so
 _TURN_PER_STALL = 1.5
+_DEEPEST_STALL = 0.03  # a steeper rise is a trend of another kind, such as a new cause of death
 _TURN_PER_SWING = 0.5  # the least that a trend is wrong by, as a share of the past swings of its five-year pace
 
 Refit = Callable[[Panel, Floats], Forecast]
@@ -106,7 +107,7 @@ def measure_miss(
 
 
 def _with_turns(measured: Floats, swings: Swings, calm: Floats) -> Floats:
-    stalled = _TURN_PER_STALL * np.maximum(swings.mean - _STALLED, 0)
+    stalled = _TURN_PER_STALL * np.clip(swings.mean - _STALLED, 0, _DEEPEST_STALL)
     least = TREND_MEMORY * _TURN_PER_SWING**2 * swings.variance
     return np.maximum(measured, least) + TREND_MEMORY * (calm**2 + stalled**2)
 

@@ -4,7 +4,7 @@ Each population is set against the mean of the others. The differences are boile
 each band of ages, whose likelihood is cheap enough to try on a grid of prior sizes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -12,13 +12,14 @@ from scipy import special
 from skmort._core.noise import quotient
 from skmort._core.panel import Panel
 from skmort._core.typing import Floats, Ints
-from skmort.forecasting._prior import DEPARTURE, Basis, shape_departure, stretch
+from skmort.forecasting._prior import ALONE, DEPARTURE, Basis, Prior, shape_departure, stretch
 from skmort.forecasting._working import Observations, yearly_level
 
 _MOVEMENTS = np.array([0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 3.0])  # as multiples of `DEPARTURE`
 _LEVELS = np.array([0.02, 0.06, 0.15, 0.5, 3.0])
 _CURVES = np.array([0.015, 0.04, 0.08, 0.15, 0.3, 0.6, 1.5])
 _BAND_YEARS = 10
+_STRANGE = 3.0  # the log odds by which a population's history must speak against its family
 _LIKENESS = 0.1  # populations are pooled as if their cells differed by this much, so that no giant drowns the rest
 
 
@@ -26,7 +27,7 @@ _LIKENESS = 0.1  # populations are pooled as if their cells differed by this muc
 class Kinship:
     """By population. The sizes are those of its departure from its family."""
 
-    family: Ints
+    family: Ints  # one that moves unlike the rest has a label to itself
     movement: Floats
     level: Floats
     curve: Floats
@@ -43,7 +44,16 @@ def find_kinship(panel: Panel, basis: Basis, data: Observations) -> Kinship:
     differences = [_differences(data, family) for family in candidates]
     shapes = [_shape_sizes(panel.mid_ages, own) for own in differences]
     best = int(np.argmax([evidence for evidence, _ in shapes]))
-    return Kinship(candidates[best], _movement_sizes(panel.years, basis, differences[best]), *shapes[best][1].T)
+    family, apart, sizes = candidates[best], differences[best], shapes[best][1]
+    while True:
+        movement, strangeness = _movement_sizes(panel.years, basis, apart)
+        # One stranger makes the others look strange beside their mean, so the clearest go first.
+        strangers = (strangeness > max(_STRANGE, strangeness.max() / 2)) | ~apart.precision.any(axis=(1, 2))
+        if not (strangers := strangers & (np.bincount(family)[family] > 1)).any():
+            return Kinship(family, movement, *sizes.T)
+        family = np.where(strangers, family.max() + np.cumsum(strangers), family)
+        apart = _differences(data, family)
+        sizes = _shape_sizes(panel.mid_ages, apart)[1]
 
 
 def pool(data: Observations, members: Ints) -> Observations:
@@ -97,15 +107,22 @@ def _shape_sizes(ages: Floats, differences: Observations) -> tuple[float, Floats
     return _choose(sizes, _log_likelihoods(mean, precision, covariances), np.array([0.3, 0.2]))
 
 
-def _movement_sizes(years: Floats, basis: Basis, differences: Observations) -> Floats:
+def _movement_sizes(years: Floats, basis: Basis, differences: Observations) -> tuple[Floats, Floats]:
+    """Each population's size of movement, and the log odds that it has a trend of its own instead."""
     level, precision = yearly_level(differences.log_rate, differences.precision)
     by_age = differences.precision.sum(axis=(0, 2)) + 1e-9
     response, since = (by_age @ basis.waves / by_age.sum()) ** 2, years - years[-1]
-    covariance = np.tensordot(response, DEPARTURE.over_years(basis.lasting, since, since), 1)
-    covariance += DEPARTURE.blip**2 * (response @ basis.passing) * np.eye(len(years))
-    any_level = 1.0
-    likelihoods = _log_likelihoods(level, precision, _MOVEMENTS[:, None, None] ** 2 * covariance + any_level)
-    return _choose(_MOVEMENTS[:, None], likelihoods, np.array([0.7]))[1][:, 0]
+
+    def covariance(prior: Prior) -> Floats:
+        lasting, any_level = np.tensordot(response, prior.over_years(basis.lasting, since, since), 1), 1.0
+        return lasting + prior.blip**2 * (response @ basis.passing) * np.eye(len(years)) + any_level
+
+    related = [DEPARTURE.scaled(size) for size in _MOVEMENTS]
+    unrelated = [replace(prior, common_trend=2 * ALONE.common_trend) for prior in related[::2]]
+    likelihoods = _log_likelihoods(level, precision, np.array([covariance(prior) for prior in related + unrelated]))
+    as_kin, as_stranger = np.split(likelihoods, [len(related)], axis=1)
+    sizes = _choose(_MOVEMENTS[:, None], as_kin, np.array([0.7]))[1][:, 0]
+    return sizes, as_stranger.max(axis=1) - as_kin.max(axis=1)
 
 
 def _log_likelihoods(values: Floats, precision: Floats, covariances: Floats) -> Floats:

@@ -44,7 +44,7 @@ class Posterior:
     populations: list[Layer]  # the shape is NaN at ages without data
     shocks: Floats
     trust: Floats  # the weight of its forecast change in the mean of all
-    own_share: float
+    own_share: Floats  # of its forecast change; the rest is that mean
 
 
 def project(posterior: Posterior, fitted_years: Floats, years: Floats) -> tuple[Floats, Floats]:
@@ -64,7 +64,7 @@ def project(posterior: Posterior, fitted_years: Floats, years: Floats) -> tuple[
     change = (smooth - smooth[..., -1:]) * (at > fitted_years[-1])
     trust = posterior.trust[:, None, None] * np.isfinite(change)
     mean_change = (trust * np.nan_to_num(change)).sum(axis=0) / trust.sum(axis=0)
-    smooth = smooth + (1 - posterior.own_share * trust) * (mean_change - change)
+    smooth = smooth + (1 - posterior.own_share[:, None, None]) * (mean_change - change)
     return smooth[..., :-1], rough[..., :-1]
 
 
@@ -182,16 +182,20 @@ class Process:
         self.usual = usual_shape(panel)
         self.data = replace(self.data, log_rate=self.data.log_rate - self.usual[:, None])
         self.design = Design(self.basis, panel.years)
-        self.kinship = find_kinship(panel, self.basis, self.data) if len(panel.populations) > 1 else None
+        n_populations = len(panel.populations)
+        self.shocks = np.array([self._shocks(self.data.of(population)) for population in range(n_populations)])
+        calm = self.data.discounting(self.shocks)  # one member's shock is no news about the others
+        self.kinship = find_kinship(panel, self.basis, calm) if n_populations > 1 else None
         labels = np.zeros(1, dtype=np.intp) if self.kinship is None else self.kinship.family
         members = [own for label in np.unique(labels) if len(own := np.flatnonzero(labels == label)) > 1]
-        self.family = np.full(len(labels), -1)
+        self.family = np.full(n_populations, -1)
         for family, own in enumerate(members):
             self.family[own] = family
-        self.pools = [pool(self.data, own) for own in members]
-        self.shocks = np.array([self._shocks(self.data.of(population)) for population in range(len(labels))])
+        self.pools = [pool(calm, own) for own in members]
+        self.family_shocks = [self._shocks(pool(self.data, own)) for own in members]
         self.families = [
-            self._system(ALONE, shape_precision(panel.mid_ages), own, self._shocks(own)) for own in self.pools
+            self._system(ALONE, shape_precision(panel.mid_ages), own, shocks)
+            for own, shocks in zip(self.pools, self.family_shocks, strict=True)
         ]
 
     def system(self, population: int) -> System:
@@ -201,7 +205,9 @@ class Process:
             return self._system(ALONE, shape_precision(ages), data, self.shocks[population])
         shape = _inverse(kin.level[population] ** 2 + kin.curve[population] ** 2 * shape_departure(ages))
         shape += smoothness(ages)
-        return self._system(DEPARTURE.scaled(kin.movement[population]), shape, data, self.shocks[population])
+        # A member that was spared its family's shock must be able to take it back as a blip.
+        shocks = self.shocks[population] + self.family_shocks[self.family[population]]
+        return self._system(DEPARTURE.scaled(kin.movement[population]), shape, data, shocks)
 
     def mean(self) -> Posterior:
         shared = [own.solve(self.design.moments(data)) for own, data in zip(self.families, self.pools, strict=True)]
@@ -214,7 +220,9 @@ class Process:
         families = [own.prior.as_layer(unknowns) for own, unknowns in zip(self.families, shared, strict=True)]
         deaths = self.data.precision.sum(axis=(1, 2)) / (self.panel.observed.any(axis=1) @ self.panel.periods.width)
         trust = deaths / (deaths + _SMALL_POPULATION)
-        return Posterior(self.basis, families, self.family, layers, self.shocks, trust, _OWN_SHARE)
+        has_kin = self.family >= 0
+        weight, own_share = trust * np.where(has_kin, 1, 1e-6), trust * np.where(has_kin, _OWN_SHARE, 1)
+        return Posterior(self.basis, families, self.family, layers, self.shocks, weight, own_share)
 
     def errors(self, population: int, years: Floats) -> list[Source]:
         """The posterior's spread: of the population's own layer, and of what that leaves of its family's."""

@@ -24,6 +24,11 @@ class Observations:
     def of(self, population: int) -> "Observations":
         return Observations(self.log_rate[population], self.precision[population])
 
+    def discounting(self, shocks: Floats) -> "Observations":
+        """With each (population, year)'s shock variance as noise in its mean over the ages."""
+        noise = shocks[:, None, :] * self.precision.shape[1]
+        return Observations(self.log_rate, self.precision / (1 + noise * self.precision))
+
 
 def observe(panel: Panel) -> Observations:
     """A stand-in for the likelihood that is sound at zero deaths."""

@@ -137,3 +137,34 @@ def test_the_smallest_island_alone_gets_a_plausible_interval(external):
     model = AutoMortalityRegressor().fit(rows[["sex", "age", "year"]], rows[COUNTS])
     result = life_expectancy(model, rows.query("year == 2019")[["sex", "age", "year"]], level=0.95, random_state=0)
     assert (result.upper - result.lower).between(1.5, 6).all()
+
+
+def causes(**others):
+    """How a cause that falls by 1.5% a year is forecast for 2030 beside others, and how those are."""
+    cells, random = make_mortality(1, range(40, 90), range(1970, 2031))[0][["age", "year"]], np.random.default_rng(0)
+    falling = np.exp(-11 + 0.09 * cells.age - 0.015 * (cells.year - 2020))
+    factors = {"a": lambda year: 1.0 * (year >= 1995), "b": lambda year: 1.2 * (year >= 1995)} | others
+    rows = pd.concat([cells.assign(cause=name, rate=falling * own(cells.year)) for name, own in factors.items()])
+    past, future = rows.query("year <= 2020 and rate > 0"), rows.query("year == 2030")
+    past = past.assign(deaths=random.poisson(1e6 * past.rate), exposure=1e6)
+    model = AutoMortalityRegressor().fit(past[["cause", "age", "year"]], past[COUNTS])
+    return (model.predict(future[["cause", "age", "year"]]) / future.rate).groupby(future.cause).mean()
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        lambda year: (year >= 1995) * np.where(year == 2020, 1.3, 1),
+        lambda year: (year >= 1995) * np.where(year == 2020, 3, 1),
+        lambda year: (year < 1995) * np.exp(0.03 * (year - 1995)),
+    ],
+    ids=["a shock", "a great shock", "earlier years"],
+)
+@pytest.mark.filterwarnings("ignore:The forecast", "ignore:.*years after")
+def test_what_befalls_one_population_leaves_the_others_alone(other):
+    assert causes(c=other)["a"] == pytest.approx(1, abs=0.03)
+
+
+def test_a_population_with_a_trend_of_its_own_keeps_it():
+    ratios = causes(c=lambda year: (year >= 1995) * np.exp(0.06 * (year - 2020)))
+    assert_allclose(ratios, 1, atol=0.1)
