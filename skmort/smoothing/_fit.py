@@ -95,8 +95,11 @@ def _pool(rows: Rows, ages: Scale, years: Scale) -> tuple[AgeGroups, Floats, Dat
 
 
 def _stiffness(groups: AgeGroups, ages: Scale) -> Floats | None:
-    """Mortality bends far more sharply in infancy than later. Single ages show that; groups have to be told."""
-    if not ((groups.start < 5) & (groups.width > 1)).any():
+    """Mortality bends far more sharply in infancy than later. Grouped data need that prior.
+
+    Single ages alone keep the classical, even penalty.
+    """
+    if groups.start.min() >= 5 or (groups.width == 1).all():
         return None
     centres = ages.points[: ages.size - ages.order] + ages.order / 2
     return (usual_curvature(centres) / usual_curvature(np.array(np.inf))) ** -2

@@ -35,6 +35,7 @@ from skmort.smoothing._surface import Reading, Scale, Surface, members_of
 
 _MOST_POINTS = 500_000
 _FARTHEST = 1000  # steps beyond the grid
+_VAGUE = 2.0  # a standard error of a log rate
 
 
 @dataclass(frozen=True)
@@ -209,9 +210,14 @@ class WhittakerRegressor(CurveRegressor):
         self.bic_ = float(self.edf_ * np.log(target.count_weight.sum()) - 2 * self.log_likelihood_)
 
         ages, position = np.unique(groups.start, return_inverse=True)
-        kernel = age_kernel(ages, np.maximum(6, np.ptp(ages) * 3 / n_rows))
+        kernel = age_kernel(ages, np.minimum(np.maximum(6, np.ptp(ages) * 3 / n_rows), 0.3 + np.abs(ages)))
         noise = sampling_variance(fitted * target.exposure) if is_known else np.zeros(n_rows)
-        squares = residual**2 * n_rows / max(n_rows - self.edf_, 0.2 * n_rows)
+        # The deviance is the squared log residual when that is small, and is not swayed by a cell with few deaths.
+        squares = (
+            np.minimum(residual**2, unit / fitted if is_known else np.inf)
+            * n_rows
+            / max(n_rows - self.edf_, 0.2 * n_rows)
+        )
         miss = excess_variance(
             squares, noise, lambda values: (kernel @ np.bincount(position, values))[position], proven=True
         )
@@ -260,11 +266,20 @@ class WhittakerRegressor(CurveRegressor):
     def _simulate(self, table: Table, n_paths: int, random: np.random.Generator) -> Floats:
         (reading, cell, groups, _), scatter = self._read(table), self._scatter
         errors = reading.errors(n_paths, random)
+        if (vague := errors.std(axis=0)[cell] > _VAGUE).any():
+            warn(
+                f"The rates at age {listing(np.unique(groups.start[vague]))} are known only to within a factor of 50 "
+                "or worse, so limits made from them may be absurd. Give a `standard` and order=1 for ages beyond the "
+                "data, and use a forecaster for later years."
+            )
         if scatter.exposure is not None:  # without counts the miss cannot be told from the noise of the rates
             errors += np.sqrt(np.interp(reading.first_ages, scatter.ages, scatter.miss)) * random.standard_normal(
                 errors.shape
             )
         return perturbed(self._rates(reading, cell, groups), errors[:, cell])
+
+    def _n_params(self) -> float:
+        return self.edf_
 
     def _summary(self) -> Summary:
         surface, n_rows = self._surface, self._scatter.n_rows

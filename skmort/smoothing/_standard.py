@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from scipy.interpolate import PchipInterpolator
 
 from skmort._core.cells import AgeGroups, Rate
@@ -16,7 +17,9 @@ from skmort._input.axes import ages_in
 from skmort._input.groups import Curve, settle_groups
 from skmort._input.table import Table, as_numbers, as_table, in_container_of
 from skmort.life._requests import make_requests, rows_to_ask
+from skmort.smoothing._surface import log_shares, members_of
 
+_BEYOND_BELIEF = 30  # times a typical modern table
 _RATE_COLUMNS = {"rate": Rate.CENTRAL, "mx": Rate.CENTRAL, "qx": Rate.WHOLE_GROUP}
 
 
@@ -25,19 +28,40 @@ def read_standard(standard: Any, table: Table) -> tuple[Floats, Floats]:
     groups, values, rate = _ask_model(standard, table) if hasattr(standard, "predict") else _read_table(standard)
     if rate is not Rate.CENTRAL and (values > 1).any():
         raise ValueError("The standard's qx are above 1. If they are per 1,000, divide by that.")
-    if (wrong := ~(values > 0)).any() or np.median(values) > 1:
+    if (wrong := ~(values > 0)).any():
         raise ValueError(
-            "The standard must have a positive rate per person-year at every age"
-            + (f", but has none at age {listing(groups.start[wrong])}. Smooth it first." if wrong.any() else ".")
+            "The standard must have a positive rate per person-year at every age, but has none at age "
+            f"{listing(groups.start[wrong])}. Smooth it first."
         )
-    closed = ~groups.is_open & ((values < 1) | (rate is Rate.CENTRAL))  # an open group's rate is no age's
-    if closed.sum() < 2:
+    usable = (rate is Rate.CENTRAL) | (~groups.is_open & (values < 1))  # a q of 1 tells no rate
+    if (usable & ~groups.is_open).sum() < 2:
         raise ValueError("The standard must have rates for at least two ages.")
-    groups = groups.take(closed)
-    groups, m = close(groups, central_rates(groups, values[closed], rate, None), "kannisto")
-    middles = np.append(groups.middle[:-1], groups.start[-1])
-    ages = np.arange(groups.start[0], groups.start[-1] + 0.5)
-    return ages, PchipInterpolator(middles, np.log(m))(ages)
+    groups = groups.take(usable)
+    m = central_rates(groups, values[usable], rate, None)
+    if np.median(m / (5e-4 + special.expit(0.1 * (groups.middle - 108)))) > _BEYOND_BELIEF or np.median(m) > 1:
+        raise ValueError(
+            "The standard must have a positive rate per person-year at every age, but its rates are far too high. If "
+            "they are per cent or per 1,000, divide by that."
+        )
+    return _at_single_ages(groups, m)
+
+
+def _at_single_ages(groups: AgeGroups, m: Floats) -> tuple[Floats, Floats]:
+    """A smooth curve whose survivors have each group's rate."""
+    closed = ~groups.is_open
+    whole, extended = close(groups.take(closed), m[closed], "kannisto")
+    middles, knots = np.append(whole.middle[:-1], whole.start[-1]), np.log(extended)
+    ages, (group, member_ages) = np.arange(whole.start[0], whole.start[-1] + 0.5), members_of(groups)
+    # The knots beyond the closed groups steepen or flatten together, to meet an open group's rate.
+    beyond = (middles[closed.sum() :] - middles[closed.sum() - 1]) / 10 * groups.is_open[-1]
+    for _ in range(30):
+        curve = PchipInterpolator(middles, knots)(ages)
+        members = np.interp(member_ages, ages, curve)
+        miss = np.log(m / np.bincount(group, np.exp(members + log_shares(group, members, np.zeros(len(group))))))
+        if np.abs(miss).max() < 1e-9:
+            break
+        knots = knots + np.append(miss[closed], miss[-1] * beyond)
+    return ages, curve
 
 
 def _ask_model(model: Any, table: Table) -> tuple[AgeGroups, Floats, Rate]:
@@ -55,7 +79,9 @@ def _ask_model(model: Any, table: Table) -> tuple[AgeGroups, Floats, Rate]:
         )
         return requests[0].groups, np.asarray(model.predict(rows_to_ask(schedule, requests))), schedule.rate
     except ValueError as error:
-        raise ValueError(f"The standard model cannot be asked about these rows: {error}") from error
+        hint = " GroupedRegressor takes its `by` columns out of X, so there give a standard of one population."
+        hint *= "lacks the column" in str(error)
+        raise ValueError(f"The standard model cannot be asked about these rows: {error}{hint}") from error
 
 
 def _read_table(standard: Any) -> tuple[AgeGroups, Floats, Rate]:

@@ -122,7 +122,7 @@ def town(people, seed):
 
 
 @pytest.mark.parametrize("people", [5_000, 50_000])
-@pytest.mark.filterwarnings("ignore:.*not plausible")
+@pytest.mark.filterwarnings("ignore:.*not plausible", "ignore:.*within a factor of 50")
 def test_a_standard_gives_a_town_a_better_curve_and_an_honest_interval(people):
     covered, errors = [], []
     for seed in range(60):
@@ -193,3 +193,35 @@ def test_the_summary_says_when_the_deviance_shows_overdispersion():
 def test_bad_settings_are_named(settings, message):
     with pytest.raises(ValueError, match=message):
         WhittakerRegressor(**settings).fit(X, Y)
+
+
+@pytest.mark.parametrize("starts", [range(86), [0, 1, *range(5, 86, 5)]])
+def test_an_open_group_keeps_the_limits_of_life_expectancy_tight(starts):
+    X, y = regroup(single_ages().query("year == 2019"), list(starts))
+    result = life_expectancy(WhittakerRegressor().fit(X, y), X, level=0.95, random_state=0).iloc[0]
+    assert 0 < result.upper - result.lower < 0.5
+
+
+def test_the_misfit_of_infants_does_not_swamp_the_limits():
+    X, y = denmark(years=(2012, 2012), sex="male")
+    result = life_expectancy(WhittakerRegressor().fit(X, y), X, level=0.95, random_state=0).iloc[0]
+    assert 0.3 < result.upper - result.lower < 0.6  # a Poisson bootstrap gives 0.3
+
+
+def test_a_grouped_standard_reproduces_its_groups():
+    X, y = regroup(single_ages().query("year == 2019"), [0, 1, *range(5, 86, 5)])
+    standard = X.assign(rate=y.deaths / y.exposure)
+    assert_allclose(WhittakerRegressor(1, standard=standard).fit(X, y / 100).predict(X), standard.rate, rtol=0.02)
+
+
+@pytest.mark.parametrize("unit", [100, 1000])
+def test_a_standard_for_working_ages_in_other_units_is_refused(unit):
+    X, y = denmark((30, 65), (2012, 2012), "female")
+    with pytest.raises(ValueError, match="per cent or per 1,000"):
+        WhittakerRegressor(standard=(unit * y.deaths / y.exposure).set_axis(X.age)).fit(X, y)
+
+
+def test_paths_far_beyond_the_years_are_flagged():
+    X, y = denmark((60, 90), (1990, 2012), "male")
+    with pytest.warns(UserWarning, match="use a forecaster"):
+        WhittakerRegressor(year="year").fit(X, y).simulate(X[:1].assign(year=2100), 100, 0)
