@@ -1,6 +1,6 @@
 """Mortality models as scikit-learn estimators."""
 
-from skmort import binomial, datasets, io, laws, metrics, model_selection, plotting
+from skmort import binomial, datasets, experience, io, laws, metrics, model_selection, plotting
 from skmort._estimator.wrapped import predict_interval
 from skmort.binomial._beta import BetaBinomialRegressor
 from skmort.binomial._quasi import QuasiBinomialRegressor
@@ -10,9 +10,12 @@ from skmort.forecasting._li_lee import LiLeeRegressor
 from skmort.forecasting._random_walk import RandomWalkRegressor
 from skmort.gee._regressor import GEEMortalityRegressor
 from skmort.laws._regressor import ParametricLawRegressor
+from skmort.life._annuity import annuity
 from skmort.life._expectancy import life_expectancy
 from skmort.life._table import life_table
+from skmort.life._tables import predict_life_table
 from skmort.smoothing._regressor import WhittakerRegressor
+from skmort.smoothing._table import TableRegressor
 from skmort.wrappers._grouped import GroupedRegressor
 from skmort.wrappers._rate import RateRegressor
 
@@ -30,9 +33,12 @@ __all__ = [
     "QuasiBinomialRegressor",
     "RandomWalkRegressor",
     "RateRegressor",
+    "TableRegressor",
     "WhittakerRegressor",
+    "annuity",
     "binomial",
     "datasets",
+    "experience",
     "io",
     "laws",
     "life_expectancy",
@@ -41,4 +47,5 @@ __all__ = [
     "model_selection",
     "plotting",
     "predict_interval",
+    "predict_life_table",
 ]

@@ -99,7 +99,7 @@ def _used_rows(target: Target, y_pred: Any) -> tuple[Target, Floats]:
     if np.shape(y_pred) != target.rate.shape:
         raise ValueError(f"y_pred must hold one rate for each of the {len(target.rate)} rows; got {np.shape(y_pred)}.")
     predicted = as_numbers(y_pred, "y_pred")
-    if (wrong := (predicted <= 0) & target.used).any():
+    if (wrong := ((predicted < 0) | ((predicted == 0) & (target.rate > 0))) & target.used).any():
         raise ValueError(f"y_pred must hold positive rates, not logs, but does not in {rows(wrong)}.")
     return target.take(target.used), predicted[target.used]
 

@@ -50,7 +50,7 @@ def test_solvers_use_neither_pandas_nor_scikit_learn():
 
 
 def test_input_and_tools_know_no_model():
-    outside = ("io", "datasets", "_input", "metrics", "model_selection", "plotting", "life", "_core")
+    outside = ("io", "datasets", "_input", "metrics", "model_selection", "plotting", "life", "experience", "_core")
     for module in IMPORTS:
         if module.split(".")[1] in outside:
             assert not [name for name in reached(module) if name.startswith(MODELS)], module

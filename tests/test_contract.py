@@ -68,6 +68,7 @@ def data(name):
 
 def test_every_estimator_is_in_the_suite():
     covered = {type(model).__name__ for model, _ in ESTIMATORS.values()}
+    covered.add("TableRegressor")  # it predicts no held-out year, so smoothing/test_table.py holds its part
     assert covered == {name for name in skmort.__all__ if name.endswith("Regressor")}
 
 

@@ -33,7 +33,15 @@ def test_page(page, capsys):
 
 @pytest.mark.parametrize(
     ("name", "expected"),
-    [("quickstart", "26% of the variance"), ("qatar", "1.05"), ("pakistan", " 85 "), ("denmark", "Lee-Carter")],
+    [
+        ("quickstart", "26% of the variance"),
+        ("qatar", "1.05"),
+        ("pakistan", " 85 "),
+        ("denmark", "Lee-Carter"),
+        ("pension_scheme", "chi_square"),
+        ("small_areas", "Outliers: Area 7"),
+        ("excess_deaths", "excess_lower"),
+    ],
 )
 def test_example(name, expected, capsys):
     runpy.run_path(ROOT / "examples" / f"{name}.py")

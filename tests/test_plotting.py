@@ -15,6 +15,7 @@ from skmort import (
     LeeCarterRegressor,
     ParametricLawRegressor,
     RandomWalkRegressor,
+    TableRegressor,
     WhittakerRegressor,
     plotting,
 )
@@ -96,6 +97,19 @@ def test_funnel():
     assert data.ratio.between(data.lower, data.upper).mean() == pytest.approx(0.95, abs=0.03)
     assert data.ratio.between(data.binomial_lower, data.binomial_upper).mean() < 0.8
     assert plotting.ResidualDisplay.from_estimator(model, nothing, y).ax_[0].get_ylabel() == "Pearson residual"
+
+
+def test_a_funnel_of_areas_sums_their_strata_and_names_the_outliers():
+    X, random = make_mortality(300, range(60, 90, 10), [2000])[0], np.random.default_rng(0)
+    rate, exposure = 0.01 * np.exp(0.1 * (X.age - 60)), np.repeat(random.uniform(100, 5000, 300), 3)
+    odd, table = X.population.iloc[-1], TableRegressor().fit(X[["age"]][:3], rate[:3])
+    y = np.column_stack([random.poisson(rate * exposure * np.where(X.population == odd, 3, 1)), exposure])
+    display = plotting.FunnelDisplay.from_estimator(table, X, y, by="population", level=(0.998, 0.95))
+    data = display.data
+    assert data.expected[odd] == pytest.approx((rate * exposure)[-3:].sum())
+    assert data.ratio.between(data["lower 95%"], data["upper 95%"]).mean() == pytest.approx(0.95, abs=0.025)
+    assert odd in [text.get_text() for text in display.ax_.texts]
+    assert 1 <= len(display.ax_.texts) == data.outlier.sum() <= 4
 
 
 def test_working_correlation():

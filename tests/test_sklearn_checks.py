@@ -13,6 +13,7 @@ ESTIMATORS = [
     skmort.QuasiBinomialRegressor(),
     skmort.ParametricLawRegressor(),
     skmort.WhittakerRegressor(),
+    skmort.TableRegressor(),
     skmort.GEEMortalityRegressor(degree=1, cohort=False),
     skmort.LeeCarterRegressor(),
     skmort.AgePeriodCohortRegressor("cbd"),

@@ -54,6 +54,7 @@ class AgeGroups:
     width: Floats
     stated: bool = True  # by the user, rather than read off the ages and rates
     doubt: str = ""  # why a life table on these groups may be wrong
+    ends: bool = False  # all die in the last group, although it is closed
 
     @classmethod
     def single(cls, ages: Floats) -> "AgeGroups":
@@ -92,10 +93,10 @@ class AgeGroups:
         return self.is_open & (self.start <= _LEVELLED_OFF)
 
     def take(self, index: Bools | Ints) -> "AgeGroups":
-        return AgeGroups(self.start[index], self.width[index], self.stated, self.doubt)
+        return AgeGroups(self.start[index], self.width[index], self.stated, self.doubt, self.ends)
 
     def shifted(self, years: float) -> "AgeGroups":
-        return AgeGroups(self.start + years, self.width, self.stated, self.doubt)
+        return AgeGroups(self.start + years, self.width, self.stated, self.doubt, self.ends)
 
     def widths_at(self, ages: Floats) -> Floats:
         """The widths of rows that give none: those of these groups if every row starts one, else single ages."""

@@ -81,6 +81,12 @@ def excess_variance(
     return excess
 
 
+def count_limits(deaths: Floats, level: float) -> Floats:
+    """Garwood's exact limits (row, side) for the mean of a Poisson count."""
+    lower = np.where(deaths > 0, special.gammaincinv(np.where(deaths > 0, deaths, 1), (1 - level) / 2), 0)
+    return np.column_stack([lower, special.gammaincinv(deaths + 1, (1 + level) / 2)])
+
+
 def square_root(covariance: Floats) -> Floats:
     """The symmetric one, under which like covariances turn the same normals into like paths."""
     values, vectors = np.linalg.eigh(covariance)
@@ -108,6 +114,7 @@ def rate_interval(
         deaths[:, 1] = np.maximum(deaths[:, 1], expected[:, 0])
         # The margin keeps a limit that is a whole number of deaths inside the interval despite rounding.
         spread += np.where(expected > 0, (np.abs(np.log(deaths / expected)) + 1e-12) ** 2, np.inf)
+        spread[rate == 0] = 0
     return np.minimum(rate[:, None] * np.exp([-1, 1] * np.sqrt(spread)), np.inf if kind is Rate.CENTRAL else 1.0)
 
 

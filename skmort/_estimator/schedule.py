@@ -30,6 +30,7 @@ class Schedule:
     population: Ints
     names: list[tuple[str, ...]]
     spare_width_name: str | None  # under which the model would read the widths of age groups that `X` lacks
+    made_up_age: bool = False
 
     @property
     def rate(self) -> Rate:
@@ -38,6 +39,18 @@ class Schedule:
     @property
     def is_curve(self) -> bool:
         return self.meaning is not None and self.meaning.is_curve
+
+    @property
+    def has_years(self) -> bool:
+        """Whether the model's rates change with the year."""
+        if self.meaning is None or (self.meaning.has_features and self.meaning.periods is None):
+            return self.roles.year is not None
+        return self.meaning.periods is not None and len(self.meaning.periods) > 1
+
+    def of_rows(self, rows: Ints, **changed: Floats) -> "Schedule":
+        table = self.copied_table(rows, **changed)
+        present, population = np.unique(self.population[rows], return_inverse=True)
+        return replace(self, table=table, population=population, names=[self.names[i] for i in present])
 
     @cached_property
     def _ages(self) -> tuple[Floats, Floats]:
@@ -114,6 +127,7 @@ def read_schedule(
     """Find the columns as the model did in `fit`, unless they are given. Without an age, rows get `default_age`."""
     table, (meaning, sees_input) = as_table(X), describe(model)
     columns = Columns(None, 0, Roles(), "age_width", "year_width") if meaning is None else meaning.columns
+    n_given = len(table.columns)
     if default_age is not None and table.names:
         name = age or _fitted_name(columns, columns.roles.age) or "age"
         if isinstance(name, str) and table.find(name) is None and table.find("age") is None:
@@ -122,7 +136,33 @@ def read_schedule(
     labels = _find_labels(table, columns, sees_input, roles, population)
     had_widths = meaning is not None and any(groups.stated for groups in meaning.ages)
     spare = columns.age_width_name if had_widths and sees_input and table.names and roles.age_width is None else None
-    return Schedule(model, X, meaning, table, replace(roles, labels=labels), *combine_labels(table, labels), spare)
+    return Schedule(
+        model,
+        X,
+        meaning,
+        table,
+        replace(roles, labels=labels),
+        *combine_labels(table, labels),
+        spare,
+        len(table.columns) > n_given,
+    )
+
+
+def read_members(model: Any, X: Any) -> Schedule:
+    """Like `read_schedule`, for rows that are individuals: only columns that the model uses make populations."""
+    schedule, (meaning, sees_input) = read_schedule(model, X), describe(model)
+    table, roles = schedule.table, schedule.roles
+    if meaning is not None and sees_input and not meaning.has_features:
+        used = [_find_again(table, meaning.columns, True, position) for position in meaning.columns.roles.labels]
+    elif table.names and hasattr(model, "feature_names_in_"):
+        used = [table.find(name) for name in model.feature_names_in_]
+    else:
+        used = list(range(len(table.columns)))
+    labels = [i for i in used if i is not None and i not in roles.axes]
+    population, names = combine_labels(table, labels)
+    if roles.year is not None and not holds_times(table.columns[roles.year]):
+        table = table.with_values(roles.year, whole_if_possible(np.floor(schedule.periods.start)))
+    return replace(schedule, table=table, roles=replace(roles, labels=labels), population=population, names=names)
 
 
 def _fitted_name(columns: Columns, position: int | None) -> str | None:

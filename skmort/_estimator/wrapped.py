@@ -31,6 +31,14 @@ class Described:
         """For each row, the groups of its population; None where unknown, or if it does not read these `ages`."""
         raise NotImplementedError
 
+    def _n_params(self) -> float | None:
+        """The degrees of freedom that the fit spent, if it can tell."""
+        return getattr(self, "n_params_", None)
+
+    def _dispersion_beyond_paths(self) -> float:
+        """The factor on the variance of the deaths that the model's paths do not hold."""
+        return 1.0
+
 
 @dataclass(frozen=True)
 class _Member:
@@ -125,6 +133,16 @@ def _in_common(opinions: Sequence[AgeGroups | None]) -> AgeGroups | None:
 
 def fitted_on_weighted_rates(model: Any) -> bool:
     return any(member.estimator._fitted_on_weighted_rates for member in _members(model))
+
+
+def count_parameters(model: Any) -> float | None:
+    final = unwrap(model)[0]
+    return final._n_params() if isinstance(final, Described) else None
+
+
+def dispersion_beyond_paths(model: Any) -> float:
+    final = unwrap(model)[0]
+    return final._dispersion_beyond_paths() if isinstance(final, Described) else 1.0
 
 
 def _descend(model: Any) -> tuple[Any, str]:

@@ -43,7 +43,9 @@ def find_panel_columns(table: Table, age: Any, year: Any, age_width: Any, year_w
     return with_populations(table, columns, "population", population)
 
 
-def build_panel(table: Table, roles: Roles, target: Target, keep_from: float) -> tuple[Panel, Bools]:
+def build_panel(
+    table: Table, roles: Roles, target: Target, keep_from: float, rate: Rate = Rate.CENTRAL
+) -> tuple[Panel, Bools]:
     """Arrange the rows that carry weight; also say which ages each population has rows for.
 
     Ages from `keep_from` get a place even if nobody lived to them.
@@ -81,7 +83,7 @@ def build_panel(table: Table, roles: Roles, target: Target, keep_from: float) ->
         surface.ravel()[cell] = values[used]
         return surface
 
-    curve = pool_by_age(ages, age, target.take(used), Rate.CENTRAL)
+    curve = pool_by_age(ages, age, target.take(used), rate)
     groups = settle_groups(curve, _one_width_for_each_age(ages, placed_age, stated[placed]))
     panel = Panel(
         label_names=[table.label(i) for i in roles.labels],

@@ -183,6 +183,16 @@ def combine_labels(table: Table, positions: Sequence[int]) -> tuple[Ints, list[t
     return codes, keys
 
 
+def group_rows(table: Table, by: Any) -> tuple[Ints, pd.DataFrame]:
+    """Each row's group, and the groups' labels in order. No columns make one group; a missing label is one too."""
+    positions = table.label_columns("by", [by] if np.ndim(by) == 0 else by)
+    if not positions:
+        return np.zeros(table.n_rows, dtype=np.intp), pd.DataFrame(index=range(1))
+    frame = as_frame(table, positions).set_axis([table.label(i) for i in positions], axis=1)
+    group = frame.groupby(list(frame), dropna=False, observed=True).ngroup().to_numpy()
+    return group, frame.iloc[np.unique(group, return_index=True)[1]].reset_index(drop=True)
+
+
 def match_labels(table: Table, positions: Sequence[int], known: Sequence[tuple[str, ...]], what: str) -> Ints:
     """Codes into the label combinations seen in `fit`."""
     codes, keys = combine_labels(table, positions)

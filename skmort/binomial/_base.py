@@ -245,6 +245,12 @@ class BinomialRegressor(MortalityRegressor):
     def _rate_quantiles(self, tails: Floats, n: Floats, mean: Mean, variance_ratio: Floats) -> Floats:
         return rate_quantiles(tails, n, mean.value, variance_ratio)
 
+    def _n_params(self) -> float:
+        return len(self._solution.coef)
+
+    def _dispersion_beyond_paths(self) -> float:
+        return self._solution.scale if self._solution.scale is not None and self._solution.n.max() > 1 else 1.0
+
     def _summarise(self, title: str, facts: dict[str, Any]) -> Summary:
         estimates = pd.Series([self.intercept_, *self.coef_], index=["intercept", *self._names])
         shown = {"link": self._form.link, "rows": len(self._solution.n), **facts}

@@ -309,6 +309,9 @@ class ParametricLawRegressor(CurveRegressor):
         )
         return perturbed(self._rates(age_rows), errors, self._meaning.rate)
 
+    def _n_params(self) -> float:
+        return _count_free(self._solution.parameters)
+
     def _summary(self) -> Summary:
         fit = self._solution
         facts = {"formula": as_entry(fit.law).formula, "rate": self.rate_, "rows": len(fit.rows.age)}

@@ -7,11 +7,11 @@ import pandas as pd
 
 from skmort._core.messages import check_level, check_option, warn
 from skmort._core.survival import central_rates, close, expectancy, survival
-from skmort._core.typing import Floats
+from skmort._core.typing import Floats, Ints
 from skmort._estimator.schedule import Schedule, read_schedule
 from skmort._estimator.wrapped import paths_in_chunks
 from skmort._input.panel import whole_if_possible
-from skmort.life._requests import Request, make_requests, rows_to_ask, years_until
+from skmort.life._requests import Request, make_requests, rows_to_ask, split_by_request, years_until
 from skmort.life._table import CLOSINGS
 
 
@@ -68,14 +68,10 @@ def life_expectancy(
         )
     requests = make_requests(schedule, age, kind, closing)
     rows = rows_to_ask(schedule, requests)
-    rates = np.asarray(model.predict(rows))[None]
-    if not (np.isfinite(rates) & (rates > 0)).all():
-        raise ValueError("The model must predict positive rates. Wrap a plain regressor in RateRegressor.")
-    ends = np.cumsum([request.n_rates for request in requests])[:-1]
+    rates = ask_model(model, rows)
 
     def evaluate(paths: Floats) -> Floats:
-        pairs = zip(requests, np.split(paths, ends, axis=1), strict=True)
-        return np.hstack([_expectancies(schedule, *pair, closing) for pair in pairs])
+        return np.hstack([_expectancies(schedule, *pair, closing) for pair in split_by_request(requests, paths)])
 
     results = {"life_expectancy": evaluate(rates)[0]}
     if level is not None:
@@ -83,12 +79,21 @@ def life_expectancy(
             [evaluate(paths) for paths in paths_in_chunks(model, rows, rates.size, n_paths, random_state)]
         )
         results["lower"], results["upper"] = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    return _labelled(schedule, requests, results)
+    asked = np.concatenate([request.rows[request.period] for request in requests])
+    ages = whole_if_possible(np.concatenate([request.ages for request in requests]))
+    return label_rows(schedule, asked, pd.DataFrame({"age": ages, **results}))
+
+
+def ask_model(model: Any, rows: Any) -> Floats:
+    """The predicted rates, as one path."""
+    rates = np.asarray(model.predict(rows), dtype=float)[None]
+    if not (np.isfinite(rates) & (rates >= 0)).all() or not rates.any():
+        raise ValueError("The model must predict positive rates. Wrap a plain regressor in RateRegressor.")
+    return rates
 
 
 def _expectancies(schedule: Schedule, request: Request, rates: Floats, closing: str) -> Floats:
     """From a request's rates on some paths to its life expectancies (path, question)."""
-    rates = rates.reshape(len(rates), -1, len(request.groups))
     groups, m = close(request.groups, central_rates(request.groups, rates, schedule.rate, request.sex), closing)
     first = np.searchsorted(groups.start, request.ages)
     if request.kind == "period":
@@ -102,16 +107,12 @@ def _expectancies(schedule: Schedule, request: Request, rates: Floats, closing: 
     return result
 
 
-def _labelled(schedule: Schedule, requests: list[Request], results: dict[str, Floats]) -> pd.DataFrame:
-    """One row for each question, in order of population, year and age."""
-    rows = np.concatenate([request.rows[request.period] for request in requests])
-    ages, periods = np.concatenate([request.ages for request in requests]), schedule.periods.take(rows)
-    frame = schedule.labels(rows)
+def label_rows(schedule: Schedule, rows: Ints, results: pd.DataFrame) -> pd.DataFrame:
+    """Put the population and year of some rows of `X` before results, and sort by those and by their `age`."""
+    frame, periods = schedule.labels(rows), schedule.periods.take(rows)
     if schedule.roles.year is not None:
         frame["year"] = whole_if_possible(periods.start)
     if (periods.width > 1).any():
         frame["year_width"] = whole_if_possible(periods.width)
-    frame = frame.assign(age=whole_if_possible(ages), **results)
-    return frame.iloc[np.lexsort((ages, periods.width, periods.start, schedule.population[rows]))].reset_index(
-        drop=True
-    )
+    order = np.lexsort((results["age"], periods.width, periods.start, schedule.population[rows]))
+    return pd.concat([frame, results], axis=1).iloc[order].reset_index(drop=True)

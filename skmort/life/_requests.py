@@ -40,12 +40,15 @@ class Request:
 
 def years_until(groups: AgeGroups, closing: str, first: int) -> Floats:
     """The whole years after which those who enter the closed table's group `first` are amid it and each later one."""
-    groups = groups if closing == "constant" else closed_groups(groups, closing)
+    groups = groups if closing == "constant" or groups.ends else closed_groups(groups, closing)
     return np.floor(groups.middle[first:] - groups.start[first])
 
 
 def make_requests(schedule: Schedule, ages: Any, kind: str, closing: str) -> list[Request]:
-    """Ask for `ages`, or else the youngest in `X`, in each of its populations and periods."""
+    """Ask for `ages`, in each population and period of `X`.
+
+    None means the youngest that `X` has there; "containing" the start of the group that holds it; "first" the model's.
+    """
     if kind == "cohort":
         schedule.require_year("Cohort life expectancy")
         if tied := _in_input(schedule, schedule.meaning.tied_to_year if schedule.meaning else []):
@@ -73,8 +76,8 @@ def _make_requests(schedule: Schedule, ages: Any, kind: str, closing: str) -> li
     requests = []
     for (population, _), (fitted, own) in alike.items():
         rows = np.array(own)
-        if ages is None:
-            period, wanted = np.arange(len(rows)), schedule.age[rows]
+        if ages is None or isinstance(ages, str):
+            period, wanted = np.arange(len(rows)), _starting_ages(schedule, rows, fitted, ages)
         else:
             distinct = np.unique(np.asarray(ages, dtype=float))
             period, wanted = np.repeat(np.arange(len(rows)), len(distinct)), np.tile(distinct, len(rows))
@@ -91,6 +94,18 @@ def _make_requests(schedule: Schedule, ages: Any, kind: str, closing: str) -> li
     return requests
 
 
+def _starting_ages(schedule: Schedule, rows: Ints, fitted: AgeGroups | None, rule: str | None) -> Floats:
+    youngest = schedule.age[rows]
+    if rule is None or fitted is None:
+        return youngest
+    if rule == "first":
+        return np.full(len(rows), fitted.start[0])
+    if schedule.is_curve:
+        return np.minimum(youngest, fitted.start[-1])
+    position = np.searchsorted(fitted.start, youngest, side="right") - 1
+    return np.where(position < 0, youngest, fitted.start[position])
+
+
 def _needed(groups: AgeGroups, youngest: float) -> Bools:
     """Single ages below the youngest one wanted matter only to the closing. Wider groups lean on their neighbours."""
     if (groups.width[:-1] > 1).any():
@@ -101,7 +116,7 @@ def _needed(groups: AgeGroups, youngest: float) -> Bools:
 def _cohort_years(request: Request, closing: str) -> Floats:
     whole = closed_groups(request.groups, closing)
     ahead = years_until(request.groups, closing, int(np.searchsorted(whole.start, request.ages.min())))
-    return np.unique(request.periods.middle[:, None] + np.arange(ahead[-1] + 2))
+    return np.unique(request.periods.middle[:, None] + np.arange(ahead[-1] + 1 + (request.groups.width > 1).any()))
 
 
 def _tables(
@@ -226,7 +241,7 @@ def _check_table(groups: AgeGroups, wanted: Floats, closing: str) -> None:
         raise ValueError(f"Age {listing(unknown)} does not start any of the groups {listing(groups.start)}.")
     if groups.doubt:
         warn(groups.doubt)
-    if closing == "kannisto":
+    if closing == "kannisto" and not groups.ends:
         warn_of_early_end(groups, "The model's")
 
 
@@ -235,6 +250,12 @@ def _sex(schedule: Schedule, names: tuple[str, ...]) -> str | None:
         if schedule.table.label(position).lower() in ("sex", "gender") or name.lower() in ("female", "male"):
             return SEXES.get(name.lower())
     return None
+
+
+def split_by_request(requests: list[Request], rates: Floats) -> list[tuple[Request, Floats]]:
+    """From rates (path, row) for `rows_to_ask` to each request's (path, time, age)."""
+    parts = np.split(rates, np.cumsum([request.n_rates for request in requests])[:-1], axis=1)
+    return [(own, part.reshape(len(rates), -1, len(own.groups))) for own, part in zip(requests, parts, strict=True)]
 
 
 def rows_to_ask(schedule: Schedule, requests: list[Request]) -> Any:

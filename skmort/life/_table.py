@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from skmort._core.cells import AgeGroups, Rate
-from skmort._core.messages import check_option, listing, rows, warn
+from skmort._core.messages import check_level, check_option, listing, rows, warn
 from skmort._core.noise import quotient
-from skmort._core.survival import central_rates, expectancy, survival, years_beyond
+from skmort._core.survival import central_rates, close, expectancy, survival, years_beyond
 from skmort._core.typing import Floats
 from skmort._input.axes import ages_in
 from skmort._input.groups import Curve, LastGroup, joined_groups, last_width, unclear_end
@@ -34,6 +35,7 @@ def life_table(
     lx: Any = None,
     ax: Any = None,
     closing: str | None = None,
+    level: float | None = None,
 ) -> pd.DataFrame:
     """Build a complete or abridged life table from rates, probabilities, survivors or counts.
 
@@ -60,6 +62,9 @@ def life_table(
     closing : {"kannisto", "constant"}, optional
         Takes the last group as closed, unless it is stated to be open, and says what lies beyond it: rates that
         follow a logistic curve to 110+ (the default for a closed group), or its own rate for ever.
+    level : float, optional
+        With counts, adds `ex_lower` and `ex_upper`: normal limits from Chiang's variance, and Silcocks's for the open
+        group. They hold for populations from about 5,000.
 
     Returns
     -------
@@ -78,6 +83,11 @@ def life_table(
     if np.ndim(age) != 1 or not len(age) or not (radix is None or radix > 0):
         raise ValueError("age must hold the first age of each group, and radix must be positive.")
 
+    if level is not None:
+        check_level(level)
+        if deaths is None:
+            raise ValueError("Limits need counts. Give deaths with exposure, or leave out `level`.")
+
     frame = _read_rows(age, age_width, ax, given)
     if lx is not None:
         radix, frame = radix or frame["lx"].iloc[0], _from_survivors(frame)
@@ -89,7 +99,13 @@ def life_table(
         m, q, lived = _from_probabilities(groups, frame["qx"].to_numpy(), own_ax, sex)
     else:
         m, q, lived = _from_rates(groups, frame["mx"].to_numpy(), own_ax, sex)
-    return _assemble(groups, m, q, lived, radix or 100_000, closing or "kannisto")
+    close(groups, m, "constant")  # which refuses a last rate of 0
+    beyond = 0.0 if q[-1] == 1 else float(years_beyond(groups, m, closing or "kannisto"))
+    table = pd.DataFrame(table_columns(groups, m, q, lived, radix or 100_000, beyond))
+    if level is None:
+        return table
+    margin = special.ndtri((1 + level) / 2) * np.sqrt(_variance(table, frame["deaths"].to_numpy(), beyond))
+    return table.assign(ex_lower=np.maximum(table["ex"] - margin, 0), ex_upper=table["ex"] + margin)
 
 
 def require_joined(groups: AgeGroups) -> None:
@@ -160,7 +176,7 @@ def _from_counts(frame: pd.DataFrame) -> pd.DataFrame:
         raise ValueError(f"Age {age[0]:g} has no exposure, so no rate. Start the table later.")
     starts = np.arange(last + 1)
     deaths, exposure = np.add.reduceat(deaths, starts), np.add.reduceat(exposure, starts)
-    merged = frame[: last + 1].assign(mx=deaths / exposure, exposure=exposure)
+    merged = frame[: last + 1].assign(mx=deaths / exposure, deaths=deaths, exposure=exposure)
     if last < len(age) - 1:
         # The merged group ends where the rows did: at a stated age, or wherever `_find_groups` finds.
         end = age[-1] + frame["width"].iloc[-1]
@@ -247,15 +263,27 @@ def _from_probabilities(groups: AgeGroups, q: Floats, ax: Floats, sex: str | Non
     return np.where(np.isnan(ax), m, quotient(q, lived, np.inf)), q, lived
 
 
-def _assemble(groups: AgeGroups, m: Floats, q: Floats, lived: Floats, radix: float, closing: str) -> pd.DataFrame:
-    if m[-1] == 0:
-        raise ValueError(
-            f"The rate of the last group, at {groups.start[-1]:g}, is 0, so its members would live for ever. Merge the "
-            "oldest groups, or graduate the rates with ParametricLawRegressor."
-        )
-    ex = expectancy(q, lived, 0.0 if q[-1] == 1 else years_beyond(groups, m, closing))
-    lx = radix * np.cumprod(np.append(1, 1 - q[:-1]))
+def table_columns(
+    groups: AgeGroups, m: Floats, q: Floats, lived: Floats, radix: float, beyond: float = 0.0
+) -> dict[str, Any]:
+    """For one table, or for several one below the other if the arrays have a leading axis."""
+    ex = expectancy(q, lived, beyond)
+    lx = radix * np.cumprod(np.concatenate([np.ones_like(q[..., :1]), 1 - q[..., :-1]], axis=-1), axis=-1)
     by_survivors = np.where(groups.is_open, 0, groups.width) * (1 - q)
     ax = np.where(q > 1e-9, (lived - by_survivors) / np.maximum(q, 1e-9), groups.width / 2)
-    columns = {"mx": m, "qx": q, "ax": ax, "lx": lx, "dx": lx * q, "Lx": lx * lived, "Tx": lx * ex, "ex": ex}
-    return pd.DataFrame({"age": whole_if_possible(groups.start), "age_width": groups.width, **columns})
+    columns = {"age": whole_if_possible(groups.start), "age_width": groups.width, "mx": m, "qx": q, "ax": ax, "lx": lx}
+    columns |= {"dx": lx * q, "Lx": lx * lived, "Tx": lx * ex, "ex": ex}
+    return {name: np.broadcast_to(values, m.shape).ravel() for name, values in columns.items()}
+
+
+def _variance(table: pd.DataFrame, deaths: Floats, beyond: float) -> Floats:
+    """Of each `ex`, from the sampling error of each group's deaths."""
+    width, ax, q, ex = (table[name].to_numpy() for name in ("age_width", "ax", "qx", "ex"))
+    # Each who dies loses the rest of the group and all that follows. Chiang's variance of q is q² (1 - q) / deaths.
+    lost = np.where(np.isinf(width), 0, width - ax) + np.append(ex[1:], beyond)
+    own = lost**2 * quotient(q**2 * (1 - q), deaths)
+    if np.isinf(width[-1]):
+        own[-1] = ex[-1] ** 2 / deaths[-1]
+    else:  # the closing passes through the last rate, and moves with it by about 0.7
+        own[-1] = (np.sqrt(own[-1]) + 0.7 * (1 - q[-1]) * beyond / np.sqrt(deaths[-1])) ** 2
+    return expectancy(1 - (1 - q) ** 2, own)

@@ -1,6 +1,7 @@
 """Plots in scikit-learn's manner: `from_estimator` computes and draws, and `plot` draws again. Needs matplotlib."""
 
-from skmort.plotting._diagnostics import CorrelationDisplay, FunnelDisplay, ResidualDisplay, ResidualHeatmapDisplay
+from skmort.plotting._diagnostics import CorrelationDisplay, ResidualDisplay, ResidualHeatmapDisplay
+from skmort.plotting._funnel import FunnelDisplay
 from skmort.plotting._rates import BacktestDisplay, ForecastDisplay, GraduationDisplay
 
 __all__ = [

@@ -18,7 +18,9 @@ from skmort._estimator.schedule import find_roles
 from skmort._estimator.summary import Summary
 from skmort._estimator.wrapped import (
     age_groups,
+    count_parameters,
     describe,
+    dispersion_beyond_paths,
     final_step,
     fit_with_weights,
     merge,
@@ -127,6 +129,13 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
             return simulate(model, X, n_paths, int(random.integers(2**31))).T
 
         return self._by_group(table, paths).T
+
+    def _n_params(self) -> float | None:
+        counts = [count for model in self.estimators_.values() if (count := count_parameters(model)) is not None]
+        return sum(counts) if len(counts) == len(self.estimators_) else None
+
+    def _dispersion_beyond_paths(self) -> float:
+        return float(np.mean([dispersion_beyond_paths(model) for model in self.estimators_.values()]))
 
     def _summary(self) -> Summary:
         facts = {"estimator": repr(self.estimator), "groups": len(self.estimators_), "converged": self.converged_}

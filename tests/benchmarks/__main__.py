@@ -6,7 +6,7 @@ import warnings
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")  # one core, for R too
 
-from tests.benchmarks import accuracy, intervals, scale, smoothing, speed
+from tests.benchmarks import accuracy, experience, intervals, scale, smoothing, speed
 
 PARTS = {
     part.__name__: part
@@ -20,6 +20,7 @@ PARTS = {
         scale.scale,
         accuracy.accuracy,
         intervals.intervals,
+        experience.excess,
     )
 }
 

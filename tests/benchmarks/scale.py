@@ -9,9 +9,11 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import skmort
-from skmort.datasets import make_mortality
+from skmort.datasets import load_denmark, make_mortality
+from skmort.experience import exposures
 from tests.benchmarks.reading import write_clean_file
 from tests.benchmarks.speed import best_time
 
@@ -33,12 +35,28 @@ def reading(n_rows, folder):
     return partial(skmort.io.read_table, path)
 
 
+def members(n_rows, folder):
+    random, model = np.random.default_rng(0), skmort.AutoMortalityRegressor().fit(*load_denmark(return_X_y=True))
+    X = pd.DataFrame({"sex": random.choice(["female", "male"], n_rows), "age": random.uniform(55, 95, n_rows)})
+    return partial(skmort.annuity, model, X.assign(year=2013), 0.03, frequency=12, level=0.95)
+
+
+def records(n_rows, folder):
+    """Each is followed for up to 40 years."""
+    random = np.random.default_rng(0)
+    days = np.cumsum(random.integers(1, [[15_000], [20_000], [14_600]], (3, n_rows)), axis=0)
+    dates = dict(zip(("birth", "entry", "exit"), np.datetime64("1900-01-01") + days, strict=True))
+    return partial(exposures, pd.DataFrame(dates).assign(died=random.random(n_rows) < 0.3))
+
+
 CASES = {
     "beta-binomial, 10 features": (beta_binomial, 1_000_000),
     "GEE, AR(1)": (partial(panel, skmort.GEEMortalityRegressor("ar1")), 1_400_000),
     "Lee-Carter": (partial(panel, skmort.LeeCarterRegressor()), 1_400_000),
     "automatic": (partial(panel, skmort.AutoMortalityRegressor()), 1_400_000),
     "read_table": (reading, 1_000_000),
+    "annuity, 1,000 paths": (members, 100_000),
+    "exposures": (records, 1_000_000),
 }
 
 

@@ -1,0 +1,258 @@
+"""Life annuities from any fitted model."""
+
+import numbers
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import check_random_state
+
+from skmort._core.cells import OLDEST_AGE
+from skmort._core.messages import check_level, check_option, check_whole_number, collect_warnings, rows, warn
+from skmort._core.survival import END_OF_LIFE, central_rates, close, yearly_probabilities
+from skmort._core.typing import Floats, Ints
+from skmort._estimator.schedule import Schedule, read_members
+from skmort._estimator.wrapped import paths_in_chunks
+from skmort._input.table import Table, as_table, group_rows
+from skmort._input.target import read_per_row
+from skmort.life._expectancy import ask_model
+from skmort.life._requests import Request, make_requests, rows_to_ask, split_by_request
+from skmort.life._table import CLOSINGS
+
+_VALUES_AT_ONCE = 25_000_000
+_TIE = 1e-9  # years within which two moments are the same
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What is paid. The arrays are by member."""
+
+    interest: float
+    frequency: int
+    in_arrears: bool
+    deferral: Floats
+    term: Floats
+    amount: Floats
+
+    def weights(self, members: Ints, fraction: Floats, n_years: int) -> Floats:
+        """By (member, birthday from the last one on): the value of the payments, per survivor to that birthday.
+
+        Survivors are linear between birthdays, so each payment is shared between the two around it.
+        """
+        lag, years = self.in_arrears / self.frequency, np.arange(n_years)
+        first = fraction + self.deferral[members] + lag  # from the last birthday, as is the next
+        end = first + self.term[members] - lag + (2 * _TIE if self.in_arrears else 0)
+        result, discount = np.zeros((len(members), n_years + 1)), 1 / (1 + self.interest)
+        for payment in range(self.frequency):
+            into_year = (first + payment / self.frequency) % 1
+            is_paid = (years >= (first - into_year - _TIE)[:, None]) & (years < (end - into_year - _TIE)[:, None])
+            value = is_paid * np.outer(discount ** (into_year - fraction), discount**years)
+            result[:, :-1] += value * (1 - into_year)[:, None]
+            result[:, 1:] += value * into_year[:, None]
+        return result * (self.amount[members] / self.frequency)[:, None]
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """The members who have the same population, year and age last birthday."""
+
+    members: Ints
+    request: int
+    age: int  # its position among the single ages of the request's table
+    times: Ints  # for that age and each later one, the position among the request's times
+    fraction: Floats
+    weights: Floats
+
+    def values(self, q: Floats) -> Floats:
+        """From probabilities (path, time, single age) to annuities (member, path)."""
+        own = q[:, self.times, np.arange(self.age, q.shape[-1])]
+        alive = np.cumprod(np.hstack([np.ones((len(q), 1)), 1 - own]), axis=1)
+        return self.weights @ alive.T / (1 - np.outer(self.fraction, own[:, 0]))
+
+
+def annuity(
+    model: Any,
+    X: Any,
+    interest: float,
+    *,
+    kind: str | None = None,
+    term: Any = None,
+    deferral: Any = 0,
+    frequency: int = 1,
+    timing: str = "advance",
+    amount: Any = None,
+    by: Any = None,
+    level: float | None = None,
+    closing: str = "kannisto",
+    n_paths: int = 1000,
+    random_state: Any = None,
+) -> pd.DataFrame:
+    """Value a life annuity for each row of `X`, or for a portfolio of them.
+
+    Deaths are spread evenly within each year of age, so ages may be fractional. A model's age groups are first split
+    into single ages.
+
+    Parameters
+    ----------
+    model : fitted estimator, Pipeline, search or ensemble
+    X : frame or array
+        One row for each member: the exact age, the year of valuation if the model has years, and the model's other
+        columns. Further columns are ignored.
+    interest : float
+        The effective yearly rate, such as 0.03.
+    kind : {"cohort", "period"}, optional
+        Under the rates that each member goes on to meet, or under those of the year of valuation. By default "cohort"
+        if the model has several years.
+    term : float, column or array, optional
+        The most years for which it is paid, once any deferral is over. By default for life.
+    deferral : float, column or array, default=0
+        Years before payments begin.
+    frequency : int, default=1
+        Payments in a year.
+    timing : {"advance", "arrears"}, default="advance"
+    amount : float, column or array, optional
+        Paid in a whole year. By default 1.
+    by : column or list of columns, optional
+        Adds up the members of each group; `[]` adds up all.
+    level : float, optional
+        Adds an interval for the error of the rates, on paths that all members share. It leaves out the chance
+        in each member's own lifetime.
+    closing, n_paths, random_state : as in `life_expectancy`
+
+    Returns
+    -------
+    DataFrame with `annuity` and, given a level, `lower` and `upper`
+        Indexed like `X`; or with `by`, one row for each group after its columns.
+    """
+    check_option("timing", timing, ("advance", "arrears"))
+    check_option("closing", closing, CLOSINGS)
+    check_whole_number("frequency", frequency, 1)
+    if not isinstance(interest, numbers.Real) or not -0.5 < interest < 1:
+        raise ValueError(f"interest must be a yearly rate such as 0.03, not a percentage; got {interest!r}.")
+    if level is not None:
+        check_level(level)
+    table, schedule = as_table(X), read_members(model, X)
+    kind = ("cohort" if schedule.has_years else "period") if kind is None else kind
+    check_option("kind", kind, ("period", "cohort"))
+    given = {
+        "deferral": deferral,
+        "term": END_OF_LIFE if term is None else term,
+        "amount": 1 if amount is None else amount,
+    }
+    terms = Terms(interest, frequency, timing == "arrears", *(_by_member(table, *pair) for pair in given.items()))
+
+    if by is None:
+        group, result = (
+            np.arange(table.n_rows),
+            pd.DataFrame(index=X.index if isinstance(X, pd.DataFrame) else range(table.n_rows)),
+        )
+    else:
+        group, result = group_rows(table, by)
+    columns = np.empty((1 if level is None else 3, len(result)))
+    random, paths = check_random_state(random_state), 0 if level is None else n_paths
+    notices = []
+    for members in _batches(schedule, group, max(_VALUES_AT_ONCE // max(paths, 1), 1)):
+        groups, own = np.unique(group[members], return_inverse=True)
+        values, raised = collect_warnings(_value, schedule, members, own, terms, kind, closing, paths, random)
+        columns[0, groups], notices = values[:, 0], notices + raised
+        if level is not None:
+            columns[1:, groups] = np.quantile(
+                values[:, 1:], [(1 - level) / 2, (1 + level) / 2], axis=1, overwrite_input=True
+            )
+    for notice in dict.fromkeys(notices):
+        warn(*notice)
+    return result.assign(**dict(zip(("annuity", "lower", "upper"), columns, strict=False)))
+
+
+def _by_member(table: Table, name: str, values: Any) -> Floats:
+    if isinstance(values, str):
+        values = table.columns[table.require(name, values)]
+    if name == "term":  # inf means for life
+        values = np.minimum(np.asarray(values, dtype=float), END_OF_LIFE)
+    return read_per_row(values, name, table.n_rows)
+
+
+def _batches(schedule: Schedule, group: Ints, most_groups: int) -> Iterator[Ints]:
+    """Whole groups, as many as memory allows. Like members come together, so that a batch needs few rates."""
+    order = np.lexsort((schedule.age, schedule.periods.start, schedule.population))
+    batch = pd.factorize(group[order])[0] // most_groups
+    return (order[batch == number] for number in range(batch.max() + 1))
+
+
+def _value(
+    whole: Schedule, members: Ints, group: Ints, terms: Terms, kind: str, closing: str, n_paths: int, random: Any
+) -> Floats:
+    """Each group's value (group, 1 + path), first on the predicted rates. `members` are in order of their cohorts."""
+    age, year = whole.age[members], whole.periods.start[members]
+    keys = np.column_stack([whole.population[members], year, np.floor(age + _TIE)])
+    starts = np.flatnonzero(np.append(True, np.diff(keys, axis=0).any(axis=1)))
+    schedule = whole.of_rows(members[starts], age=keys[starts, 2])
+    requests = [_to_the_end(own) for own in make_requests(schedule, "containing", kind, closing)]
+    place = {
+        (schedule.population[row], schedule.periods.start[row]): (number, period)
+        for number, request in enumerate(requests)
+        for period, row in enumerate(request.rows)
+    }
+
+    cohorts = []
+    for row, own in enumerate(np.split(np.arange(len(members)), starts[1:])):
+        number, period = place[schedule.population[row], schedule.periods.start[row]]
+        request = requests[number]
+        first, n_ages = int(schedule.age[row] - request.groups.start[0]), _n_single_ages(request)
+        if first >= n_ages:
+            too_old = np.isin(np.arange(whole.table.n_rows), members[own])
+            raise ValueError(f"Nobody in the table lives to age {schedule.age[row]:g} ({rows(too_old)}).")
+        times = np.full(n_ages - first, period)
+        if kind == "cohort":
+            years = request.periods.middle[period] + np.arange(n_ages - first)
+            times = np.searchsorted(request.years, years).clip(max=len(request.years) - 1)
+        fraction = np.maximum(age[own] - schedule.age[row], 0)
+        cohorts.append(Cohort(own, number, first, times, fraction, terms.weights(members[own], fraction, len(times))))
+
+    asked, result, done = rows_to_ask(schedule, requests), np.zeros((group.max() + 1, 1 + n_paths)), 0
+    predicted = ask_model(whole.model, asked)
+    # Spread over single ages to the end of life, the paths take more room than they come in.
+    size = max(predicted.size, sum(request.n_times * _n_single_ages(request) for request in requests))
+    for rates in chain([predicted], paths_in_chunks(whole.model, asked, size, n_paths, random) if n_paths else ()):
+        q = [_probabilities(schedule, *pair, closing) for pair in split_by_request(requests, rates)]
+        for cohort in cohorts:
+            _add_by_group(result[:, done : done + len(rates)], cohort.values(q[cohort.request]), group[cohort.members])
+        done += len(rates)
+    return result
+
+
+def _to_the_end(request: Request) -> Request:
+    """An annuity splits even an open group into single ages, so a cohort needs the years in which it passes them."""
+    if request.kind == "period":
+        return request
+    groups = request.groups
+    last = groups.end[-1] - 1 if groups.ends else max(OLDEST_AGE, groups.start[-1])
+    spans = zip(request.periods.middle[request.period], request.ages, strict=True)
+    return replace(request, years=np.unique(np.concatenate([year + np.arange(last - age + 1) for year, age in spans])))
+
+
+def _n_single_ages(request: Request) -> int:
+    groups = request.groups
+    return int((groups.end[-1] if groups.ends else END_OF_LIFE) - groups.start[0])
+
+
+def _probabilities(schedule: Schedule, request: Request, rates: Floats, closing: str) -> Floats:
+    own = request.groups
+    groups, m = close(own, central_rates(own, rates, schedule.rate, request.sex), closing)
+    q = yearly_probabilities(groups, m, request.sex, rises=closing != "constant" and not own.ends)[
+        ..., : _n_single_ages(request)
+    ]
+    q[..., -1] = 1
+    return q
+
+
+def _add_by_group(totals: Floats, values: Floats, group: Ints) -> None:
+    order = np.argsort(group, kind="stable")
+    groups, starts = np.unique(group[order], return_index=True)
+    if len(groups) == len(group):
+        totals[group] += values
+    else:
+        totals[groups] += np.add.reduceat(values[order], starts)

@@ -1,0 +1,131 @@
+"""Observed over expected deaths, inside the limits of chance."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from skmort._core.cells import Rate
+from skmort._core.messages import check_level
+from skmort._core.typing import Floats
+from skmort._estimator.wrapped import describe, predict_interval
+from skmort._input.table import as_table
+from skmort._input.target import read_target
+from skmort.experience import actual_vs_expected
+from skmort.experience._comparison import read_experience
+from skmort.plotting._display import COLOURS, Display
+
+_MOST_NAMES = 12
+_LINES = ("-", "--", ":", "-.")
+
+
+class FunnelDisplay(Display):
+    """Deaths over those expected, against those expected. Points outside the widest limits are ringed and named.
+
+    For the rows of a binomial regressor the limits are the model's, beside the plain binomial's: rows outside only the
+    second would be false alarms. For areas, or any other model, the ratios are SMRs and the limits are Poisson ones.
+
+    `data` has `ratio`, `expected`, `outlier`, and the widest limits as `lower` and `upper`. Its index names the areas,
+    or gives the rows' positions in `X`.
+    """
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any,
+        *,
+        sample_weight: Any = None,
+        level: float | Sequence[float] = 0.95,
+        by: Any = None,
+        exposure: str | None = None,
+        ax: Any = None,
+    ) -> Self:
+        """Draw each row, or the sum of the rows of each area that the columns `by` name.
+
+        `level` may list several, such as (0.95, 0.998). `exposure` is as in `actual_vs_expected`.
+        """
+        levels = sorted(np.atleast_1d(level).tolist())
+        for own in levels:
+            check_level(own)
+        meaning = describe(estimator)[0]
+        if by is None and meaning is not None and meaning.rate is Rate.ONE_YEAR:
+            data = _binomial_rows(estimator, X, y, sample_weight, levels)
+        else:
+            data = _ratios(estimator, X, y, sample_weight, by, exposure)
+            for own in levels:
+                data[_columns(own)] = _poisson_limits(data["expected"].to_numpy(), own)
+        data[["lower", "upper"]] = data[_columns(levels[-1])]
+        data = data.assign(outlier=~data["ratio"].between(data["lower"], data["upper"])).sort_values("expected")
+        data.attrs |= {"level": levels[-1], "levels": levels, "is_named": by is not None}
+        return cls(data).plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        data, widest = self.data, self.data.attrs["level"]
+        has_model = "binomial_lower" in data
+        curves = [(["binomial_lower", "binomial_upper"], f"{_percent(widest)} binomial", COLOURS[1], "--")] * has_model
+        for level, line in zip(reversed(data.attrs.get("levels", [widest])), _LINES, strict=False):
+            columns = ["lower", "upper"] if level == widest else _columns(level)
+            curves.append((columns, f"{_percent(level)} {'model' if has_model else 'Poisson'}", COLOURS[0], line))
+        for (lower, upper), name, colour, line in curves:
+            ax.plot(data["expected"], data[lower], line, color=colour, lw=1.2, label=f"{name} limits")
+            ax.plot(data["expected"], data[upper], line, color=colour, lw=1.2)
+        ax.plot(data["expected"], data["ratio"], "o", color="0.25", markersize=3, label="observed")
+        outside = data[~data["ratio"].between(data["lower"], data["upper"])]
+        ax.plot(outside["expected"], outside["ratio"], "o", color="black", markersize=7, markerfacecolor="none")
+        if data.attrs.get("is_named"):
+            distance = (outside["ratio"] - 1).abs() * np.sqrt(outside["expected"])
+            for name, row in outside.loc[distance.nlargest(_MOST_NAMES).index].iterrows():
+                ax.annotate(name, (row["expected"], row["ratio"]), (4, 4), textcoords="offset points", fontsize=8)
+        ax.axhline(1, color="grey", linewidth=0.8)
+        wide = data["expected"].max() > 10 * data["expected"].min()
+        ax.set(xlabel="Expected deaths", ylabel="Observed / expected deaths", xscale="log" if wide else "linear")
+        ax.legend(frameon=False)
+
+
+def _percent(level: float) -> str:
+    return f"{100 * level:.4g}%"
+
+
+def _columns(level: float) -> list[str]:
+    return [f"lower {_percent(level)}", f"upper {_percent(level)}"]
+
+
+def _ratios(estimator: Any, X: Any, y: Any, sample_weight: Any, by: Any, exposure: str | None) -> pd.DataFrame:
+    if by is None:
+        own = read_experience(estimator, X, y, sample_weight, exposure)
+        totals = pd.DataFrame({"deaths": own.deaths, "expected": own.expected(own.predicted)}, own.positions)
+    else:
+        totals = actual_vs_expected(estimator, X, y, by, None, sample_weight=sample_weight, exposure=exposure)
+        totals.index = [", ".join(map(str, labels)) for labels in totals.iloc[:, :-4].to_numpy(dtype=object)]
+    totals = totals.loc[totals["expected"] > 0, ["deaths", "expected"]]
+    return totals.assign(ratio=totals["deaths"] / totals["expected"])
+
+
+def _poisson_limits(expected: Floats, level: float) -> Floats:
+    """Spiegelhalter's: the quantiles of the count, interpolated between whole numbers so that the funnel is smooth."""
+    from scipy.stats import poisson
+
+    tails, mean = np.array([1 - level, 1 + level]) / 2, expected[:, None]
+    deaths = poisson.ppf(tails, mean)
+    deaths = deaths - (poisson.cdf(deaths, mean) - tails) / poisson.pmf(deaths, mean)
+    return np.maximum(deaths, mean * [0, 1]) / mean
+
+
+def _binomial_rows(estimator: Any, X: Any, y: Any, sample_weight: Any, levels: list[float]) -> pd.DataFrame:
+    """Each row has limits of its own, given its features."""
+    from scipy.stats import binom
+
+    target, mean = read_target(y, sample_weight, as_table(X).n_rows), estimator.predict(X)
+    if not target.noise.has_exposure:
+        raise ValueError("A funnel plot needs the number of lives. Give y two columns, deaths and exposure.")
+    lives, tails = np.maximum(np.round(target.exposure), 1)[:, None], np.array([1 - levels[-1], 1 + levels[-1]]) / 2
+    data = pd.DataFrame({"ratio": target.rate / mean, "expected": mean * target.exposure})
+    data[["binomial_lower", "binomial_upper"]] = (
+        binom.ppf(tails, lives, np.minimum(mean, 1)[:, None]) / lives / mean[:, None]
+    )
+    for level in levels:
+        data[_columns(level)] = predict_interval(estimator, X, level, target.exposure) / mean[:, None]
+    return data[target.used]

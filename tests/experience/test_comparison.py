@@ -1,0 +1,161 @@
+"""Actual against expected, standardised rates, and the tests of a graduation."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import PolynomialFeatures, StandardScaler
+
+from skmort import GroupedRegressor, ParametricLawRegressor, QuasiBinomialRegressor, TableRegressor, WhittakerRegressor
+from skmort.experience import actual_vs_expected, graduation_tests, standardized_rate
+from skmort.experience._standardized import STANDARDS
+from tests.benchmarks.experience import excess_deaths, read_weeks
+from tests.cases import COUNTS, denmark, reference
+from tests.test_contract import ESTIMATORS
+
+PEER = reference("standardized.json")["values"]
+
+
+def groups(counts):
+    rows = pd.DataFrame(counts)
+    return rows[["age"]].assign(age_width=np.diff(rows.age, append=np.inf)), rows[COUNTS]
+
+
+@pytest.mark.parametrize("case", ["male", "male_small"])
+def test_smr_and_standardised_rates_equal_the_peers(case):
+    peer, (X, y), women = PEER[case], groups(PEER[case]["groups"]), groups(PEER["reference_groups"])[1]
+    smr = actual_vs_expected(TableRegressor().fit(X, women.deaths / women.exposure), X, y).iloc[0]
+    assert_allclose(smr[["ratio", "ratio_lower", "ratio_upper"]], [peer["smr_phe"]["value"], *peer["smr_exact"]], 1e-7)
+    assert_allclose(smr[["excess_lower", "excess_upper"]], (np.array(peer["smr_exact"]) - 1) * smr.expected, 1e-6)
+    for method, names in ("dobson", ["value", "lowercl", "uppercl"]), ("gamma", ["adj.rate", "lci", "uci"]):
+        result = standardized_rate(X, y, method=method)[["rate", "lower", "upper"]].iloc[0]
+        assert_allclose(1e5 * result, [peer[f"dsr_{method}"][name] for name in names], 1e-7)
+
+
+def test_the_standards_add_up_to_their_published_totals():
+    totals = {name: pd.Series(people, ages).sum() for name, (ages, people) in STANDARDS.items()}
+    assert totals == pytest.approx({"european_2013": 100_000, "who_2000_2025": 100.035, "us_2000": 1_000_000})
+    assert STANDARDS["european_2013"][1] == PEER["esp2013"]
+
+
+@pytest.mark.parametrize("standard", STANDARDS)
+def test_finer_groups_are_merged_in_each_population_and_year(standard):
+    X, y = denmark(years=(2011, 2012))
+    X, shuffled = X.assign(age_width=np.where(X.age < 99, 1, np.inf)), np.random.default_rng(0).permutation(len(X))
+    result = standardized_rate(X.iloc[shuffled], y.iloc[shuffled], standard).set_index(["sex", "year"])
+    people = pd.Series(*STANDARDS[standard][::-1])
+    people = people.groupby(np.minimum(people.index, 95)).sum()
+    own = y.groupby([X.sex, X.year, people.index[np.searchsorted(people.index, X.age, "right") - 1]]).sum()
+    assert_allclose(result.rate, (own.deaths / own.exposure).unstack().to_numpy() @ people / people.sum())
+
+
+def test_a_standard_of_ones_own_may_leave_ages_out():
+    X, y = denmark(years=(2012, 2012), sex="male")
+    rates = [y[X.age.between(age, age + 9)].sum() for age in (35, 45)]
+    result = standardized_rate(X, y, {"35-44": 3, "45-54": 1}).rate.item()
+    assert result == pytest.approx(np.average([own.deaths / own.exposure for own in rates], weights=[3, 1]))
+
+
+def test_no_deaths_have_an_upper_limit():
+    X, y = groups(PEER["male_small"]["groups"])
+    result = standardized_rate(X, y.assign(deaths=0)).iloc[0]
+    assert result.rate == result.lower == 0 < result.upper
+
+
+def test_groups_that_do_not_fit_are_refused():
+    X, y = groups(PEER["male"]["groups"])
+    tens = y.groupby(X.age // 10 * 10).sum().reset_index()
+    for data, message in [
+        (groups(tens), "does not fit"),
+        (groups(pd.concat([X, y], axis=1)[:16]), "does not fit"),
+        ((X[4:], y[4:]), "age 0, 5.* no exposure"),
+        ((X, y.deaths / y.exposure), "needs counts"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            standardized_rate(*data)
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_every_model_adds_its_error_and_can_be_tested(name):
+    X, y = denmark((60, 74), (1995, 2010))
+    X, new = X.assign(sex=(X.sex == "male") * 1) if name in ("beta", "quasi") else X, X.year > 2008
+    model = clone(ESTIMATORS[name][0]).fit(X[~new], y[~new])
+    result = actual_vs_expected(model, X[new], y[new], by=["sex", "year"], n_paths=200)
+    expected = (model.predict(X[new]) * y.exposure[new]).groupby([X.sex, X.year]).sum()
+    assert_allclose(result.expected, expected)
+    assert (result.excess_upper - result.excess_lower > 2 * 1.99 * np.sqrt(result.deaths)).all()
+    assert (result.ratio.between(result.ratio_lower, result.ratio_upper) & (result.ratio_upper < 1.4)).all()
+    tests = graduation_tests(model, X[new], y[new], n_params=0)
+    assert tests.df["chi_square"] == 60
+    assert tests.p_value.between(0, 1).all()
+
+
+def test_limits_against_an_overdispersed_model_cover():
+    random, X, covered = np.random.default_rng(0), pd.DataFrame({"x": np.linspace(-1, 1, 60)}), []
+    for _ in range(200):
+        y = pd.DataFrame({"deaths": random.binomial(10_000, random.beta(100, 3233, 60)), "exposure": 10_000})
+        result = actual_vs_expected(
+            QuasiBinomialRegressor().fit(X[:45], y[:45]), X[45:], y[45:], level=0.8, n_paths=300
+        )
+        covered.append(result.ratio_lower.item() < 1 < result.ratio_upper.item())
+    assert 0.73 < np.mean(covered) < 0.86
+
+
+def test_person_years_and_lives_meet_either_kind_of_table():
+    X, y = denmark((80, 95), (2012, 2012), "male")
+    lives = y.assign(exposure=y.exposure + y.deaths / 2)
+    m, q = TableRegressor().fit(X, y.deaths / y.exposure), TableRegressor("q").fit(X, y.deaths / lives.exposure)
+    for table in m, q:
+        for counts, exposure in (y, "central"), (lives, "initial"):
+            assert_allclose(actual_vs_expected(table, X, counts, "age", exposure=exposure).ratio, 1)
+    with pytest.warns(UserWarning, match="exposure='central'"):
+        actual_vs_expected(q, X, y)
+
+
+def test_weights_repeat_rows_and_zero_deaths_have_limits():
+    X, y = denmark((80, 84), (2012, 2012), "male")
+    table, twice = TableRegressor().fit(X, y.deaths / y.exposure * 1.1), [0, 0, 1, 3, 4]
+    weighted = actual_vs_expected(table, X, y, sample_weight=[2, 1, 0, 1, 1])
+    assert_allclose(weighted, actual_vs_expected(table, X.iloc[twice], y.iloc[twice]))
+    none = actual_vs_expected(table, X, y.assign(deaths=0)).iloc[0]
+    assert (none.ratio_lower, none.ratio_upper * none.expected) == pytest.approx((0, -np.log(0.025)))
+
+
+def test_weekly_excess_deaths_equal_excessmorts(external):
+    weeks = read_weeks(external).query("state == 'Massachusetts'")
+    result = excess_deaths(weeks, "2020-01-01", "2020-03-01", "2020-12-31")
+    assert_allclose(result[["deaths", "expected", "excess"]], [57258, 47807.5, 9450.5], rtol=0.02)
+
+
+@pytest.mark.parametrize(("case", "degree"), [("GM02", 1), ("GM03", 2)])
+def test_graduation_tests_equal_the_textbooks(case, degree):
+    values = reference("graduation_tests.json")["values"]
+    rows, peer = pd.DataFrame(values["data"]).sample(frac=1, random_state=0), values[case]
+    X, y = rows[["age"]], rows[COUNTS]
+    if degree == 1:
+        model, n_params = ParametricLawRegressor("gompertz").fit(X, y), None
+    else:
+        rates = np.exp(np.polynomial.chebyshev.chebval((X.age + 0.5 - 70) / 50, peer["coef"]))
+        model, n_params = TableRegressor().fit(X, rates), 3
+    tests = graduation_tests(model, X, y, n_params=n_params)
+    assert_allclose(
+        tests.statistic[:4], [peer[key] for key in ("chi2", "positive", "positive_groups", "serial_r1")], 1e-4
+    )
+    assert_allclose(tests.p_value[:3], [peer[key] for key in ("chi2_p", "signs_p", "stevens_p")], 1e-3)
+    assert tests.df["chi_square"] == peer["df"]
+    young = graduation_tests(model, X[X.age < 75], y[X.age < 75], n_params=0)
+    assert young.statistic["cumulative_deviation"] == pytest.approx(peer["cumulative_z_55_74"], 1e-4)
+
+
+def test_graduation_tests_count_the_parameters_of_wrapped_models():
+    X, y = denmark((55, 95), (2012, 2012))
+    smooth = WhittakerRegressor().fit(X[:41], y[:41])
+    pipeline = make_pipeline(StandardScaler(), PolynomialFeatures(2, include_bias=False), QuasiBinomialRegressor())
+    for model, own, n_params in [
+        (GroupedRegressor(ParametricLawRegressor()).fit(X, y), X, 4),
+        (smooth, X[:41], smooth.edf_),
+        (pipeline.fit(X[["age"]][:41], y[:41]), X[["age"]][:41], 3),
+    ]:
+        assert graduation_tests(model, own, y[: len(own)]).df["chi_square"] == pytest.approx(len(own) - n_params)
