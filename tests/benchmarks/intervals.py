@@ -67,7 +67,7 @@ def small_populations(panel, tally):
             for _, rows in large[large.year.between(last_year - 14, last_year)].groupby(["country", "sex"]):
                 truth, latest = (rows.deaths / rows.exposure).to_numpy(), rows[CELL].tail(N_AGES)
                 exposure = rows.exposure.to_numpy() / rows.exposure.tail(N_AGES).sum() * people
-                for seed in range(8):
+                for seed in range(24):
                     counts = np.column_stack([random.poisson(truth * exposure), exposure])
                     paths = AutoMortalityRegressor().fit(rows[CELL], counts).simulate(latest, N_PATHS, seed)
                     tally.add(f"e0 of {people:,} people", expectancy(paths), expectancy(truth[-N_AGES:]))
