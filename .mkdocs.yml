@@ -8,12 +8,14 @@ nav:
   - contract.md
   - binomial.md
   - laws.md
+  - smoothing.md
   - gee.md
   - forecasting.md
   - auto.md
   - model-selection.md
   - files.md
   - life-tables.md
+  - experience.md
   - plots.md
   - from-r.md
   - papers.md
