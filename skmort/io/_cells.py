@@ -53,6 +53,19 @@ class Cells:
 Column = Cells | NDArray[Any]  # an array holds numbers that needed no interpretation
 
 
+def join_columns(parts: Sequence[Column]) -> Column:
+    """One column below the other."""
+    if not any(isinstance(part, Cells) for part in parts):
+        return np.concatenate(parts)  # type: ignore[arg-type]
+    texts = [
+        part if isinstance(part, Cells) else Cells.of(np.where(np.isnan(part), "", part.astype(object)))
+        for part in parts
+    ]
+    index: dict[Cell, int] = {}
+    codes = [part.spread([index.setdefault(cell, len(index)) for cell in part.distinct], np.int32) for part in texts]
+    return Cells(list(index), np.concatenate(codes))
+
+
 @dataclass(frozen=True)
 class RawTable:
     """Headers, data rows and the prose around them."""
@@ -65,6 +78,8 @@ class RawTable:
     footers: list[str] = field(default_factory=list)
     separator: str | None = None
     decimal: str | None = None  # the decimal mark, if the file has already shown it
+    unit: str = "line"  # a frame has rows, counted from 0
+    notes: list[str] = field(default_factory=list)  # a publisher's titles and footers, which need no interpretation
 
     def find(self, role: str) -> int | None:
         """Return the position of the column with this role."""
@@ -84,7 +99,7 @@ class RawTable:
     def refuse(self, position: int, rows: NDArray[np.bool_], problem: str) -> NoReturn:
         """Raise an error that points at the first of the marked rows in one column."""
         column = repr(self.headers[position].text) if self.headers[position].text else position + 1
-        raise ValueError(f"{self.name}, line {self.lines[rows.argmax()]}, column {column}: {problem}")
+        raise ValueError(f"{self.name}, {self.unit} {self.lines[rows.argmax()]}, column {column}: {problem}")
 
     def replace_hint(self, position: int, old: object, new: object) -> str:
         """Spell out the ``replace`` argument for one cell."""
@@ -92,8 +107,7 @@ class RawTable:
         column = header.role or "values" if header.across or not header.text else header.text
         return f"replace={{{column!r}: {{{old!r}: {new!r}}}}}"
 
-
-def describe_lines(lines: NDArray[np.integer]) -> str:
-    """Name the first few of some lines."""
-    shown = ", ".join(str(line) for line in lines[:4])
-    return f"line{'s' * (len(lines) > 1)} {shown}{', ...' * (len(lines) > 4)}"
+    def describe(self, rows: NDArray[np.bool_]) -> str:
+        """Name the first few of the marked rows."""
+        lines = pd.unique(self.lines[rows])
+        return f"{self.unit}{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:4]))}{', ...' * (len(lines) > 4)}"

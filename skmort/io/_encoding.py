@@ -12,7 +12,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook",
+    b"\xd0\xcf\x11\xe0": "a workbook",
     b"%PDF": "a PDF document",
     b"PAR1": "a Parquet file",
     b"\xfd7zXZ": "an xz archive",

@@ -1,11 +1,14 @@
 """Work out what each column of a table holds from its header."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import pairwise
+from numbers import Integral
 
-from ._labels import SEXES, fold, parse_year
+from ._hints import Renames
+from ._labels import SEXES, fold, parse_age, parse_year
 
 KEYS = ("country", "sex", "cohort", "cohort_width", "year", "year_width", "age", "age_width")
 LIFE_TABLE = ("mx", "qx", "ax", "lx", "dx", "Lx", "Tx", "ex")
@@ -65,11 +68,14 @@ class Header:
     years: tuple[int, int] | None = None  # first year and span
     unit: float | None = None  # persons that a rate refers to, or that one count stands for
     rank: int = 2  # the lowest wins a contested role: given by the caller, tidy name, usual name, weak hint
+    is_age: bool = False  # the text is an age, of those that run across the columns
+    is_dropped: bool = False
+    twin: int | None = None  # the column that this one must repeat, as the ages of tables side by side do
 
     @property
     def across(self) -> bool:
-        """Whether the column belongs to one sex or one year."""
-        return bool(self.sex or self.years)
+        """Whether the column belongs to one sex, year or age."""
+        return bool(self.sex or self.years or self.is_age)
 
     @property
     def known(self) -> bool:
@@ -150,17 +156,67 @@ def parse_header(text: str) -> Header:
     return Header(text, role, sex, years, unit, rank)
 
 
-def read_headers(cells: Sequence[str], renames: Mapping[str, str]) -> list[Header]:
+def by_position(cells: Sequence[str], names: Iterable[object]) -> dict[object, list[int]]:
+    """The columns that each name means. A number is a position, unless it heads a column that is no age."""
+    has_ages = any(header.is_age for header in _with_ages_across(list(map(parse_header, cells))))
+    result: dict[object, list[int]] = {}
+    for name in names:
+        exact = [at for at, cell in enumerate(cells) if cell == str(name)]
+        if isinstance(name, Integral) and (has_ages or not exact):
+            result[name] = [int(name)] * (0 <= int(name) < len(cells))
+        else:
+            result[name] = exact or [at for at, cell in enumerate(cells) if fold(cell) == fold(str(name))]
+    return result
+
+
+def read_headers(cells: Sequence[str], renames: Renames, unused: Iterable[int] = ()) -> list[Header]:
     """Parse a row of headers, after renaming those that the caller has named."""
-    folded = {fold(old): new for old, new in renames.items() if old not in cells}
-    headers = []
-    for cell in cells:
-        new = renames.get(cell) or (folded.get(fold(cell)) if folded else None)
+    headers, places = list(map(parse_header, cells)), by_position(cells, renames) if renames else {}
+    renamed = {at: renames[name] for name, own in places.items() for at in own} | dict.fromkeys(unused)
+    for at, new in renamed.items():
         if new is None:
-            headers.append(parse_header(cell))
-            continue
-        header = Header(new, new) if new in KEYS + VALUES else parse_header(new)
-        headers.append(replace(header, text=cell if header.known else new, rank=0))
+            headers[at] = Header(cells[at], rank=0, is_dropped=True)
+        else:
+            header = Header(new, new) if new in KEYS + VALUES else parse_header(new)
+            headers[at] = replace(header, text=cells[at] if header.known and cells[at] else new, rank=0)
+    return _with_ages_across(headers)
+
+
+def _with_ages_across(headers: list[Header]) -> list[Header]:
+    """Take headers for ages if at least three join up, and no other is a number or names the age."""
+    ages = {at: age for at, header in enumerate(headers) if header.rank and (age := parse_age(header.text))}
+    if len(ages) < 3 or any(header.role == "age" or header.role in VALUES for header in headers):
+        return headers
+    if any(
+        header.rank and re.fullmatch(r"[\d.,]+", header.text) for at, header in enumerate(headers) if at not in ages
+    ):
+        return headers
+    for (form, low, high), (_, following, _) in pairwise(ages.values()):
+        steps = (1, 5 - low % 5) if form == "single" else (high - low, high - low + 1)
+        if following - low not in steps:
+            return headers
+    # A column of totals would count each death twice.
+    return [
+        Header(header.text, is_age=True)
+        if at in ages
+        else Header(header.text, is_dropped=True)
+        if header.sex == "total"
+        else header
+        for at, header in enumerate(headers)
+    ]
+
+
+def _without_commutation(headers: list[Header], sample: Sequence[Sequence[object]]) -> list[Header]:
+    """Beside a life table's q(x), an actuary's D(x), M(x), A(x) and a(x) are discounted sums, not deaths and rates."""
+    symbols = {re.sub(r"[()_ ]", "", header.text): at for at, header in enumerate(headers) if header.rank}
+    if not any(header.role == "qx" for header in headers):
+        return headers
+    first = sample[0][symbols["Mx"]] if "Mx" in symbols and sample and symbols["Mx"] < len(sample[0]) else ""
+    if {"Nx", "Cx"} & symbols.keys() or re.match(r"[1-9]\d{3}|[1-9]\d*[, ]\d{3}[.,]", str(first)):
+        return [
+            Header(own.text) if at in map(symbols.get, ("Dx", "Mx", "Ax", "ax")) else own
+            for at, own in enumerate(headers)
+        ]
     return headers
 
 
@@ -222,22 +278,29 @@ def settle(name: str, headers: list[Header], sample: Sequence[Sequence[object]])
             cells = [str(row[position]) for row in sample if position < len(row)]
             if any(cells) and not any(re.match(r"\W*(\d|suppr|not a|n/?a$)", cell, re.I) for cell in cells):
                 headers[position] = Header(header.text)  # names of populations, not their sizes
-    headers = _settle_across(_settle_symbols(name, headers))
-    if not headers[0].text and any(h.across for h in headers) and all(h.role != "age" for h in headers):
-        headers[0] = Header("", "age")  # the empty corner of an age by year table
+    headers = _settle_across(_settle_symbols(name, _without_commutation(headers, sample)))
+    if not headers[0].text and headers[0].rank:  # the empty corner of a table by age and year
+        if not any(h.is_age for h in headers):
+            if any(h.across for h in headers) and all(h.role != "age" for h in headers):
+                headers[0] = Header("", "age")
+        elif sample and sample[0] and parse_year(str(sample[0][0])) and all(h.role != "year" for h in headers):
+            headers[0] = Header("", "year")
     winners: dict[tuple[object, ...], int] = {}
     for position in sorted(range(len(headers)), key=lambda position: headers[position].rank):
         header = headers[position]
-        if not header.known:
+        if not header.known or header.is_age:
             continue
         winner = winners.setdefault((header.role, header.sex, header.years), position)
         if winner == position:
             continue
+        if header.role in KEYS and header.text == headers[winner].text and any(h.sex for h in headers):
+            headers[position] = Header(header.text, header.role, is_dropped=True, twin=winner)
+            continue
         if headers[winner].rank == header.rank:
-            remedy = "" if header.text == headers[winner].text else f", or pass columns={{{header.text!r}: 'other'}}"
             raise ValueError(
                 f"{name}: columns {winner + 1} ({headers[winner].text!r}) and {position + 1} ({header.text!r}) both "
-                f"hold {header.role or 'the same values'}. Rename one in the file{remedy}."
+                f"hold {header.role or 'the same values'}. Drop one with columns={{{position}: None}}, or "
+                "put a sex or a year into the new name of each."
             )
         headers[position] = Header(header.text)
     return headers

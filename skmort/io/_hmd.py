@@ -13,6 +13,7 @@ from ._cells import Cells, RawTable
 from ._encoding import to_utf8
 from ._files import PathLike, Source, check_total, list_sources
 from ._headers import KEYS, LIFE_TABLE, VALUES, Header
+from ._hints import Hints
 from ._hmd_kinds import KINDS, Kind, country_code, from_name, from_title, is_other_product
 from ._keys import read_keys
 from ._layout import NoTableError
@@ -164,7 +165,7 @@ def _read_file(source: Source, data: bytes, kind: str | None, notices: list[str]
     expected = source.named or by_name.grid is not None
     try:
         data = to_utf8(name, data, None, [])
-        table = read_text(name, data, {})
+        table = read_text(name, data, Hints({}))
         _check_columns(table)
     except ValueError as error:
         # A broken file that says it is from the HMD is no stranger.

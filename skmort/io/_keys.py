@@ -74,7 +74,7 @@ def _ages(table: RawTable, position: int) -> dict[str, Any]:
     cells = table.cells(position)
     parsed = [parse_age(text) for text in cells.texts]
     bad = [label is None and not is_unknown(text) for label, text in zip(parsed, cells.texts, strict=True)]
-    _refuse(table, position, bad, "an age or an age group", "1-4")
+    _refuse(table, position, bad, "an age or an age group", "<its ages>")
     age = _whole(np.array([label[1] if label else np.nan for label in parsed]), cells)
     if table.find("age_width") is not None:
         return {"age": age}
@@ -94,7 +94,7 @@ def _ages(table: RawTable, position: int) -> dict[str, Any]:
 def _years(table: RawTable, position: int, role: str) -> dict[str, Any]:
     cells = table.cells(position)
     parsed = [parse_year(text) for text in cells.texts]
-    _refuse(table, position, [label is None for label in parsed], "a year or a span such as 2000-2004", "2000")
+    _refuse(table, position, [label is None for label in parsed], "a year or a span such as 2000-2004", "<its year>")
     periods = list(filter(None, parsed))
     columns, span = {role: cells.spread([first for first, _ in periods], np.int64)}, period_widths(periods)
     if max(span) > 1 and table.find(f"{role}_width") is None:
@@ -123,12 +123,12 @@ def _key(table: RawTable, position: int) -> dict[str, Any]:
     if role in ("country", "sex"):
         cells = table.cells(position)
         labels = [parse_sex(text) if role == "sex" else text for text in cells.texts]
-        _refuse(table, position, [not label for label in labels], "a known label for a sex", "male")
+        _refuse(table, position, [not label for label in labels], "a known label for a sex", "<female, male or total>")
         return {role: cells.spread_text(labels)}
     if role in ("age_width", "year_width", "cohort_width"):
         cells = table.cells(position)
         widths = [_width(text) for text in cells.texts]
-        _refuse(table, position, [width is None for width in widths], "the width of a group", "inf")
+        _refuse(table, position, [width is None for width in widths], "the width of a group", "<its width>")
         whole = role != "age_width" and all(width and width.is_integer() for width in widths)
         return {role: cells.spread(widths, np.int64 if whole else float)}
     return {}

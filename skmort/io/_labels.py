@@ -37,7 +37,7 @@ _OPEN = re.compile(
 )
 _MONTHS = "jan|feb|fev|mar|mrz|apr|avr|abr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz]|ene|dic"
 _DATE = re.compile(rf".*(?<![a-z])({_MONTHS}).*|\d+([-/.])\d+\2\d+.*|\d+/\d+|0\d\.\d\d\.?|[3-6]\d{{4}}(\.0)?")
-_YEAR = re.compile(r"(\d{4})(?:[.,]0+)?(?: ?(?:-|to|/) ?(\d{4}|\d\d))?(?: ?\((?:provisional|p)\))?")
+_YEAR = re.compile(r"(\d{4})(?:[.,]0+)?(?: ?(?:-|to|/) ?(\d{4}|\d\d))?(?: ?\((?:provisional(?: and partial)?|p)\))?")
 
 
 def fold(text: str) -> str:

@@ -1,14 +1,16 @@
 """Find the header among a file's first rows, and tell data rows from titles and footers."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from itertools import islice
 
 import numpy as np
 
 from ._cells import Cell, Cells, Column, RawTable
-from ._headers import NOTE, VALUES, Header, parse_header, read_headers, settle
+from ._headers import NOTE, VALUES, Header, by_position, parse_header, read_headers, settle
+from ._hints import Hints, Renames
 from ._labels import is_total, is_unknown, parse_age, parse_year
 from ._numbers import is_value
 
@@ -58,10 +60,12 @@ def prose(row: Row, separator: str | None) -> str:
     return glue.join(str(cell) for cell in row if str(cell).strip()).strip()
 
 
-def _score(cells: list[str], renames: Mapping[str, str]) -> int:
+def _score(cells: list[str], renames: Renames) -> int:
     headers = read_headers(cells, renames)
-    known = {(header.role, header.sex, header.years) for header in headers if header.known}
-    anchored = any(header.role == "age" or header.role in VALUES for header in headers)
+    known = {
+        (header.role, header.sex, header.years, header.is_age and header.text) for header in headers if header.known
+    }
+    anchored = any(header.is_age or header.role == "age" or header.role in VALUES for header in headers)
     empty_corner = not cells[0] and len(cells) > 2 and all(header.across for header in headers[1:])
     return len(known) if anchored or empty_corner else 0
 
@@ -73,11 +77,17 @@ def _stack(upper: list[str], lower: list[str]) -> list[str]:
     for above, below in zip(upper + [""] * (width - len(upper)), lower + [""] * (width - len(lower)), strict=True):
         span = above or span
         both = f"{span} {below}"
-        cells.append(above if not below else both.strip() if parse_header(both).known else below)
+        is_whole = parse_header(above).role in VALUES and parse_header(above).sex  # what follows is its unit
+        cells.append(above if not below else both.strip() if parse_header(both).known else above if is_whole else below)
     return cells
 
 
-def _with_second_row(rows: Sequence[Row], at: int, renames: Mapping[str, str]) -> tuple[list[str], int, int]:
+def stack_rows(rows: Sequence[Row]) -> list[str]:
+    """One header for each column, from several rows of them."""
+    return reduce(_stack, map(_texts, rows))
+
+
+def _with_second_row(rows: Sequence[Row], at: int, renames: Renames) -> tuple[list[str], int, int]:
     cells = _trim(_texts(rows[at]))
     score = _score(cells, renames)
     above = _trim(_texts(rows[at - 1])) if at else []
@@ -94,8 +104,19 @@ def _with_second_row(rows: Sequence[Row], at: int, renames: Mapping[str, str]) -
     return cells, at, at
 
 
-def find_layout(rows: Sequence[Row], renames: Mapping[str, str]) -> Layout | None:
-    """Return the row among the first that is most like a header."""
+def _layout(rows: Sequence[Row], cells: list[str], first: int, last: int, score: int) -> Layout:
+    below = next((row for row in islice(rows, last + 1, None) if any(_texts(row))), [])
+    regular = len(_trim(_texts(below))) <= len(cells) <= len(below)
+    return Layout(cells, first, last, score, regular, any(map(is_value, below)))
+
+
+def find_layout(rows: Sequence[Row], hints: Hints) -> Layout | None:
+    """Return the rows that the caller names, or else the one among the first that is most like a header."""
+    if hints.header is not None:
+        if hints.header[-1] >= len(rows) or len(cells := stack_rows([rows[at] for at in hints.header])) < 2:
+            return None
+        return _layout(rows, cells, hints.header[0], hints.header[-1], _score(cells, hints.renames))
+    renames = {str(old): new for old, new in hints.renames.items()}  # a position would fit any row
     best = None
     for at, row in enumerate(rows[:HEAD_ROWS]):
         cells = _trim(_texts(row[: MAX_COLUMNS + 1]))
@@ -107,12 +128,22 @@ def find_layout(rows: Sequence[Row], renames: Mapping[str, str]) -> Layout | Non
         score = _score(cells, renames)
         if score < 2 and all(header.role != "age" for header in read_headers(cells, renames)):
             continue
-        below = next((row for row in islice(rows, last + 1, None) if any(_texts(row))), [])
-        regular = len(_trim(_texts(below))) <= len(cells) <= len(below)
-        layout = Layout(cells, first, last, score, regular, any(map(is_value, below)))
+        layout = _layout(rows, cells, first, last, score)
+        if not _has_labels(rows, layout, renames):
+            continue  # prose, or a line of metadata such as "Axis:,Age"
         if best is None or layout.rank > best.rank:
             best = layout
     return best
+
+
+def _has_labels(rows: Sequence[Row], layout: Layout, renames: Renames) -> bool:
+    """Whether a header that names no values has ages under it."""
+    headers = read_headers(layout.cells, renames)
+    if any(header.holds_values for header in headers) or (key := key_position(headers)) is None:
+        return True
+    return not any(cell.endswith(":") for cell in layout.cells) and any(
+        key < len(row) and is_row_label(headers[key].role, str(row[key])) for row in rows[layout.last + 1 :][:10]
+    )
 
 
 def no_table(name: str, first_line: str) -> NoTableError:
@@ -121,16 +152,25 @@ def no_table(name: str, first_line: str) -> NoTableError:
         return NoTableError(f"{name} is empty.")
     return NoTableError(
         f"{name}: none of the first {HEAD_ROWS} lines is a header with names such as age, year, deaths, exposure or "
-        f"rate. The file starts with {first_line[:100]!r}. Add a header, or say what its columns hold, as in "
-        "columns={'Alder': 'age', 'Antal': 'deaths'}."
+        f"rate. The file starts with {first_line[:100]!r}. Say what its headers mean, as in "
+        "columns={'<header>': 'age'}."
     )
 
 
-def settle_headers(name: str, layout: Layout, rows: Sequence[Row], renames: Mapping[str, str]) -> list[Header]:
-    """Return the meaning of each column."""
-    if len(layout.cells) > MAX_COLUMNS:
+def settle_headers(name: str, cells: list[str], sample: Sequence[Row], hints: Hints) -> list[Header]:
+    """Return the meaning of each column, given the rows below."""
+    if len(cells) > MAX_COLUMNS:
         raise ValueError(f"{name} has more than the limit of {MAX_COLUMNS:,} columns.")
-    return settle(name, read_headers(layout.cells, renames), rows[layout.last + 1 :])
+    unused: set[int] = set()
+    if hints.usecols is not None:
+        wanted = by_position(cells, hints.usecols)
+        if (absent := [own for own, places in wanted.items() if not places]) and not hints.is_shared:
+            raise ValueError(f"{name}: usecols= names {absent[0]!r}, but the headers are {cells[:30]}.")
+        unused = set(range(len(cells))).difference(*wanted.values())
+    headers = settle(name, read_headers(cells, hints.renames, unused), sample)
+    if hints.header and (key := key_position(headers)) is not None and is_value(cells[key]):
+        raise ValueError(f"{name}: header={hints.header} is a row of data, {cells[:10]}. It counts from 0.")
+    return headers
 
 
 def titles_of(layout: Layout, rows: Sequence[Row], separator: str | None) -> list[str]:
@@ -212,7 +252,7 @@ def build_table(
         if pending:
             raise ValueError(
                 f"{name}, line {pending[0][0]}: {pending[0][1][:100]!r} is no data row, yet data follow it. If it "
-                "heads a block of rows, make it a column or read each block from its own file; otherwise delete it."
+                "heads a block of rows, make it a column or read each block by itself."
             )
         flat.extend(row)
         lines.append(line)
@@ -224,7 +264,7 @@ def build_table(
     if pending and (start := pending[0][2]) and (start in labels[0].distinct or is_value(start)):
         raise ValueError(
             f"{name}, line {pending[0][0]}: {pending[0][1][:100]!r} starts like a data row but has no values. "
-            "The file may be cut short; complete or delete the line."
+            "The file may be cut short; download it again."
         )
     columns: list[Column] = list(labels)
     footers = comments + [text for _, text, _ in pending]

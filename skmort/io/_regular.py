@@ -7,7 +7,6 @@ checks show that none of this has happened.
 import io
 import os
 import re
-from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
@@ -16,7 +15,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ._cells import Cell, Cells, Column
+from ._cells import Cells, Column, join_columns
 from ._headers import Header
 from ._layout import is_row_label, key_position
 from ._numbers import is_value, shown_decimal
@@ -127,14 +126,6 @@ def _spans(data: bytes, start: int) -> list[slice]:
     return spans
 
 
-def _join(parts: Sequence[Any]) -> Column:
-    if not isinstance(parts[0], Cells):
-        return np.concatenate(parts)
-    index: dict[Cell, int] = {}
-    codes = [part.spread([index.setdefault(cell, len(index)) for cell in part.distinct], np.int32) for part in parts]
-    return Cells(list(index), np.concatenate(codes))
-
-
 def read_regular(
     data: bytes, start: int, separator: str, headers: list[Header], sample: list[list[str]], decimal: str | None
 ) -> tuple[list[Column], int, str | None] | None:
@@ -158,7 +149,7 @@ def read_regular(
                 pool.shutdown(cancel_futures=True)
                 return None
             blocks.append(block)
-        columns = list(pool.map(_join, zip(*blocks, strict=True)))
+        columns = list(pool.map(join_columns, zip(*blocks, strict=True)))
     numbers = {position: column for position, column in enumerate(columns) if not isinstance(column, Cells)}
     if any((np.abs(numbers[position]) >= 1e15).any() for position in others):
         return None  # identifiers, too long for a float

@@ -3,13 +3,14 @@
 import csv
 import io
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
 from ._cells import RawTable
+from ._hints import Hints
 from ._layout import (
     HEAD_ROWS,
     Layout,
@@ -47,6 +48,14 @@ def _rows(name: str, data: bytes, separator: str, errors: str = "strict") -> Ite
             raise ValueError(f"{name}, line {previous + 1}: a quote is never closed, or a cell is huge.") from error
 
 
+def split_rows(name: str, data: bytes, separator: str) -> list[list[str]]:
+    """All rows, for a reader that knows the layout."""
+    try:
+        return list(csv.reader(io.StringIO(data.decode()), delimiter=separator))
+    except csv.Error as error:
+        raise ValueError(f"{name}: a quote is never closed, or a cell is huge.") from error
+
+
 def _check_quotes(name: str, line: int, row: list[str], separator: str) -> None:
     # A cell may hold a line break, but one that holds separated numbers after it has swallowed data rows.
     for cell in row:
@@ -55,16 +64,16 @@ def _check_quotes(name: str, line: int, row: list[str], separator: str) -> None:
             raise ValueError(f"{name}, line {line}: a quote is not closed, so the next lines run into this one.")
 
 
-def _sniff(name: str, data: bytes, renames: Mapping[str, str]) -> tuple[str, Layout, list[tuple[int, list[str]]]]:
+def _sniff(name: str, data: bytes, hints: Hints) -> tuple[str, Layout, list[tuple[int, list[str]]]]:
     """Choose the separator under which the file has the best header."""
     start = data[:_HEAD_BYTES]
     found: list[tuple[tuple[int, ...], str, Layout, list[tuple[int, list[str]]]]] = []
-    for separator in _SEPARATORS:
+    for separator in [hints.sep] if hints.sep else _SEPARATORS:
         spaced = separator in (SPACES, _WIDE_SPACES)
         if separator.encode() not in start or (spaced and any(all(rank) for rank, *_ in found)):
             continue
-        head = list(islice(_rows(name, start, separator, "ignore"), HEAD_ROWS + 50))
-        if layout := find_layout([row for _, row in head], renames):
+        head = list(islice(_rows(name, start, separator, "ignore"), max(hints.header or [0]) + HEAD_ROWS + 50))
+        if layout := find_layout([row for _, row in head], hints):
             found.append(((*layout.rank[:-1], not spaced, layout.score), separator, layout, head))
     if not found:
         raise no_table(name, start.decode(errors="ignore").strip().partition("\n")[0])
@@ -78,17 +87,17 @@ def _after_line(data: bytes, line: int) -> int:
     return start
 
 
-def read_text(
-    name: str, data: bytes, renames: Mapping[str, str], decimal: str | None = None, keep_text: bool = False
-) -> RawTable:
-    """Find the table in UTF-8 text. With ``keep_text``, no column is converted to numbers on the way."""
-    separator, layout, head = _sniff(name, data, renames)
-    rows = [row for _, row in head]
-    headers = settle_headers(name, layout, rows, renames)
+def read_text(name: str, data: bytes, hints: Hints) -> RawTable:
+    """Find the table in UTF-8 text."""
+    separator, layout, head = _sniff(name, data, hints)
+    rows, decimal = [row for _, row in head], hints.decimal
+    headers = settle_headers(name, layout.cells, rows[layout.last + 1 :], hints)
     header_line = head[layout.last][0]
     sample = [row for row in rows[layout.last + 1 :] if row]
     # Years as headers are numbers too, so the C parser would take a repeated header for data.
-    quick = not keep_text and separator != _WIDE_SPACES and not any(header.years for header in headers)
+    quick = (
+        not hints.replace and separator != _WIDE_SPACES and not any(header.years or header.is_age for header in headers)
+    )
     if quick and (regular := read_regular(data, _after_line(data, header_line), separator, headers, sample, decimal)):
         columns, n_rows, decimal = regular
         lines = np.arange(header_line + 1, header_line + 1 + n_rows)

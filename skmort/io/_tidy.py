@@ -27,7 +27,9 @@ def other_columns(table: RawTable, decimal: str | None) -> dict[str, Any]:
             continue
         name = header.text or f"unnamed_{position + 1}"
         if name in others:
-            raise ValueError(f"{table.name}: two columns are called {name!r}. Rename one in the file.")
+            raise ValueError(
+                f"{table.name}: two columns are called {name!r}. Drop one with columns={{{position}: None}}."
+            )
         if not isinstance(column, Cells):
             others[name] = column
         elif not header.holds_text and (numbers := parse_other(column, decimal)):
@@ -65,7 +67,7 @@ def _check_groups(table: RawTable, headers: list[Header], keys: Mapping[str, Any
             raise ValueError(
                 f"{table.name}: column {having[0].text!r} belongs to one {key}, but "
                 + (f"column {lacking[0]!r} does not" if lacking else f"there is a {key} column too")
-                + f". Say what each holds, as in columns={{{(lacking or [having[0].text])[0]!r}: 'other'}}."
+                + f". Say whose it is, or drop it with columns={{{(lacking or [having[0].text])[0]!r}: None}}."
             )
 
 

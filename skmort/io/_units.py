@@ -48,6 +48,8 @@ def _ratio_to_counts(values: NDArray[np.float64], columns: Mapping[str, Any]) ->
 def rate_unit(table: RawTable, header: Header, role: str, columns: Mapping[str, Any], stated: bool) -> float:
     """Return what the column ``role`` must still be divided by. ``stated`` says that its header gave a unit."""
     values, age = columns[role], columns.get("age")
+    if np.isnan(values).all():
+        return 1.0
     where = f"{table.name}, column {header.text!r}"
     ratio = None if role == "qx" else _ratio_to_counts(values, columns)
     high = _too_high(values, role, age)
@@ -60,6 +62,8 @@ def rate_unit(table: RawTable, header: Header, role: str, columns: Mapping[str, 
                 f"but it is not clear that this column is meant. {_REMEDY}"
             )
         unit = noted.pop()
+    if not stated and ratio and 0.97 < ratio / 100_000 < 1.03:  # no count in thousands would explain that
+        unit = 100_000
     if ratio and not 0.3 < ratio / unit < 3:
         raise ValueError(
             f"{where}: the rates are about {ratio / unit:,.6g} times deaths / exposure, so a unit is unstated or "

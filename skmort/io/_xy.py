@@ -8,14 +8,31 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
+from ._checks import near_twins
 from ._headers import KEYS, NOTE, VALUES, parse_header
 
-_ALWAYS_LABELS = {"country", "sex", "population", "region", "state", "county", "province", "area", "cause", "race"}
+_ALWAYS_LABELS = {
+    "country",
+    "sex",
+    "population",
+    "region",
+    "state",
+    "county",
+    "province",
+    "area",
+    "cause",
+    "race",
+    "geo",
+}
 _NEVER_LABELS = re.compile(r"(?<![a-z])(ages?|years?)(?![a-z])", re.I)
 
 
 def to_xy(
-    frame: pd.DataFrame, *, labels: str | Sequence[str] | None = None, target: str | None = None
+    frame: pd.DataFrame,
+    *,
+    labels: str | Sequence[str] | None = None,
+    target: str | None = None,
+    derive_exposure: bool = False,
 ) -> tuple[pd.DataFrame, pd.DataFrame | pd.Series]:
     """Split a tidy frame into ``X`` and ``y``, leaving out the rows that no model can use.
 
@@ -29,12 +46,15 @@ def to_xy(
     target : str, optional
         A column to return as ``y``, such as "rate" or "qx". By default ``y`` holds deaths and exposure, or the
         rates if the frame lacks those.
+    derive_exposure : bool, default=False
+        Take the exposure as deaths over rate. Where there are no deaths, it is interpolated over the years or ages.
 
     Returns
     -------
     X : pandas.DataFrame
         The labels, ``age``, ``year`` and ``age_width`` where present, and ``year_width`` where some period is longer
-        than a year. It keeps the index of ``frame``.
+        than a year. Also ``week``, ``month`` or ``duration``, where cells differ only in that.
+        It keeps the index of ``frame``.
     y : pandas.DataFrame or pandas.Series
         The columns ``deaths`` and ``exposure``, or the rates.
 
@@ -57,6 +77,8 @@ def to_xy(
             f"The frame has no column 'age'; it has {list(frame.columns)}. The binomial regressors need none: "
             "for them y is frame[['deaths', 'exposure']], and X the features that you choose."
         )
+    if derive_exposure:
+        frame = frame.assign(exposure=_implied_exposure(frame, labels))
     targets = _targets(frame, target)
     for name in ("age", "year", "age_width", "year_width", *(["cohort"] if "year" not in frame else []), *targets):
         if name in frame and not is_numeric_dtype(frame[name]):
@@ -82,12 +104,16 @@ def to_xy(
     frame = _leave_out(frame, faults, counts)
 
     place = [name for name in axes if name in ("age", "year")]
+    finer = _finer_axes(frame, labels, place)
+    place, axes = place + finer, axes + finer
     names = _find_labels(frame, place) if labels is None else _check_labels(frame, labels, axes + targets)
     frame = _leave_out(frame, {f"without {name}": frame[name].isna().to_numpy() for name in names}, counts)
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in counts.items())
     if frame.empty:
         raise ValueError(f"None of the {n_rows:,} rows can be used{': ' * bool(reasons)}{reasons}.")
     _check_cells(frame, names + place)
+    for doubt in (doubt for name in names for doubt in near_twins(frame[name])):
+        warnings.warn(doubt, UserWarning, stacklevel=2)
 
     X = frame[names + axes].copy()
     for name in names:
@@ -101,6 +127,33 @@ def to_xy(
     if counts:
         warnings.warn(f"Left out {n_rows - len(frame):,} of {n_rows:,} rows: {reasons}.", UserWarning, stacklevel=2)
     return X, y
+
+
+def _finer_axes(frame: pd.DataFrame, labels: str | Sequence[str] | None, place: list[str]) -> list[str]:
+    """The numbers that tell apart the cells of one population, age and year."""
+    finer = [name for name in ("week", "month", "duration") if name in frame and is_numeric_dtype(frame[name])]
+    if not finer:
+        return []
+    names = (
+        [name for name in frame if _may_be_label(frame, name)] if labels is None else _check_labels(frame, labels, [])
+    )
+    return [name for name in finer if name not in names] if frame.duplicated(names + place).any() else []
+
+
+def _implied_exposure(frame: pd.DataFrame, labels: str | Sequence[str] | None) -> np.ndarray:
+    """Cells without deaths need one too: leaving them out would overstate mortality."""
+    if "deaths" not in frame or "rate" not in frame:
+        raise ValueError(f"derive_exposure needs the columns 'deaths' and 'rate'; the frame has {list(frame.columns)}.")
+    rows = frame.reset_index(drop=True)
+    names = [name for name in rows if _may_be_label(rows, name)] if labels is None else _check_labels(rows, labels, [])
+    logs = np.log(rows["deaths"].where(rows["deaths"] > 0) / rows["rate"].where(rows["rate"] > 0))
+    times = [name for name in ("year", "month", "week") if name in rows]
+    for along, within in ((times, ["age"]), (["age"], times)):
+        if along and (logs.isna() & (rows["deaths"] == 0)).any():
+            ordered = rows.assign(logs=logs, all=0).sort_values(along).groupby([*names, *within, "all"], dropna=False)
+            filled = ordered["logs"].transform(lambda own: own.interpolate(limit_direction="both"))
+            logs = logs.fillna(filled.where(rows["deaths"] == 0))
+    return np.exp(logs.to_numpy(dtype=float))
 
 
 def _targets(frame: pd.DataFrame, target: str | None) -> list[str]:
@@ -153,6 +206,14 @@ def _may_be_label(frame: pd.DataFrame, name: str) -> bool:
 def _find_labels(frame: pd.DataFrame, place: list[str]) -> list[str]:
     """Return the text columns that name populations. Every estimator would split its data by any other."""
     names = [name for name in frame.columns if _may_be_label(frame, name)]
+    if codes := [name for name in frame if re.search(r"[ _]code$", str(name), re.I) and name not in names]:
+        stems = {code: stem for code in codes if (stem := str(code)[:-5]) in names}
+        # Two places may have one name, as the same region does in two groupings.
+        names += [
+            code
+            for code, stem in stems.items()
+            if frame.groupby(stem)[code].nunique().max() > 1 and frame.duplicated(names + place).any()
+        ]
     doubtful = [name for name in names if str(name).lower() not in _ALWAYS_LABELS]
     # The most varied go first, so that a remark cannot make a true label look needless.
     for name in sorted(doubtful, key=lambda name: (not frame[name].hasnans, -frame[name].nunique())):

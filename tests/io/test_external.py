@@ -1,9 +1,13 @@
 """Real downloads, against values read off the files."""
 
+import json
+
 import numpy as np
+import pandas as pd
 import pytest
 
 from skmort.io import read_hmd, read_table, to_xy
+from tests.cases import EXTERNAL
 
 LIFE_TABLE = ["mx", "qx", "ax", "lx", "dx", "Lx", "Tx", "ex"]
 
@@ -90,7 +94,7 @@ def test_gzipped_panel(external):
 
 
 def test_cdc_wonder(external):
-    with pytest.warns(UserWarning, match="left out 89 of 3,709 rows"):
+    with pytest.warns(UserWarning, match="left out 89 of 3,709 rows|Restored 868 rows"):
         frame = read_table(external / "files/cdc-wonder/Underlying Cause of Death, 1999-2020.txt")
     cause = "Injury Mechanism & All Other Leading Causes"
     found = cell(frame, ["age_width", "deaths", "exposure", "rate"], year=1999, age=1, **{cause: "Drowning"})
@@ -99,3 +103,53 @@ def test_cdc_wonder(external):
     X, y = to_xy(frame)
     assert list(X.columns) == [cause, "age", "year", "age_width"]
     assert y["deaths"].sum() == 926_061  # the file's grand total
+
+
+def issued_files():
+    listing = EXTERNAL / "publishers" / "cells.json"
+    return json.loads(listing.read_text(encoding="utf-8")) if listing.exists() else []
+
+
+def assert_cells(frame, cells):
+    for own in cells:
+        keys = {key: value for key, value in own.items() if key in frame and key != "column"}
+        assert cell(frame, [own["column"]], **keys) == pytest.approx([own["value"]])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("case", [own for own in issued_files() if "arguments" in own], ids=lambda own: own["file"])
+def test_files_as_issued(external, case):
+    frame = read_table(external / "publishers" / case["file"], **case["arguments"])
+    assert_cells(frame, case["cells"])
+    if "age" in frame and "rate" in frame and frame["rate"].notna().any():
+        assert len(to_xy(frame)[0]) > 0.8 * len(frame)
+
+
+WAYS = {
+    "ons/populationbyimd": {"sheet": 1, "values": "exposure", "columns": {0: "sex", 1: "decile"}, "fill_down": True},
+    "soa/research": {"sheet": 0, "header": 3, "usecols": [1, 4], "columns": {4: "male qx"}},
+    "nchs/": {},
+    "who/": {"usecols": ["Country", "Admin1", "SubDiv", "Year", "Sex", "Pop2"], "columns": {"Pop2": "exposure"}}
+    | {"replace": {"sex": {1: "male", 2: "female", 9: "unknown"}}},
+    "insee/fe_t68": {"sheet": "2019", "usecols": [0, 2], "columns": {2: "male qx per 100,000"}},
+    "insee/fe_dod": {"sheet": "qmortf", "values": "qx"},
+    "abs/": {"sheet": "Table_1.9", "header": [4, 5, 6]},
+    "pxweb/deaths": {"values": "deaths"},
+    "pxweb/MAN": {"values": "deaths", "replace": {"age": {"On 1st year": 0}}},
+    "r_matrix/": {"values": "exposure"},
+}
+
+
+@pytest.mark.parametrize("case", [own for own in issued_files() if "arguments" not in own], ids=lambda own: own["file"])
+def test_other_files_have_a_way_forward(external, case):
+    path, cells = external / "publishers" / case["file"], case["cells"]
+    arguments = next((own for start, own in WAYS.items() if case["file"].startswith(start)), None)
+    if arguments != {}:
+        with pytest.raises(ValueError, match="pandas"):
+            read_table(path)
+    if arguments is None:
+        frame = read_table(pd.read_excel(path, "Data", header=1).dropna(subset="Sex"), values="deaths (thousands)")
+        frame["deaths"] /= 1000
+    else:
+        frame = read_table(path, **arguments)
+    assert_cells(frame, cells[:1] if "usecols" in (arguments or {}) else cells)

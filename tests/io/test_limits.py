@@ -51,3 +51,16 @@ def test_a_workbook_without_openpyxl(workbook, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(ImportError, match=r"pip install openpyxl"):
         read_table(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('<?xml version="1.0"?><!DOCTYPE XTbML [<!ENTITY a "aa">]><XTbML>&a;</XTbML>', "entities|web page"),
+        ("<XTbML>" + "<Axis>" * 100_000, "nested deeper"),
+    ],
+    ids=["entities", "nesting"],
+)
+def test_xml_limits(write, text, message):
+    with pytest.raises(ValueError, match=message):
+        read_table(write(text, "t.xml"))

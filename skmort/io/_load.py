@@ -1,0 +1,104 @@
+"""From a path or a frame to a raw table: by its publisher's entry if it has one, or else by the general reader."""
+
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import pandas as pd
+
+from ._cells import RawTable
+from ._encoding import to_utf8
+from ._excel import OLD_WORKBOOK, read_workbook, table_in_sheet
+from ._files import file_source, is_workbook, local_path, open_zip, zip_sources
+from ._frame import table_in_frame
+from ._hints import Hints
+from ._labels import fold
+from ._text import read_text, split_rows
+from .publishers import Document, Publisher, recognise
+
+_HEAD_BYTES = 2**16
+
+
+def is_frame(source: Any) -> bool:
+    return hasattr(source, "columns")
+
+
+def load(source: Any, hints: Hints, notices: list[str]) -> tuple[RawTable, Hints, Publisher | None]:
+    """The table, the hints that are still to be applied to it, and its publisher."""
+    if is_frame(source):
+        _refuse_unused(hints, "a frame", "header", "sep", "sheet", "encoding")
+        frame = source if isinstance(source, pd.DataFrame) else pd.DataFrame(source.to_dict(as_series=False))
+        return table_in_frame("The frame", frame, hints), hints, None
+
+    name, data = _read_bytes(source)
+    if data is None or data.startswith(OLD_WORKBOOK):
+        _refuse_unused(hints, "a workbook", "sep")
+        name, rows = read_workbook(name, data, hints)
+        head = "\n".join("\t".join(map(str, row)) for row in rows[:50])
+        document = Document(name, head, lambda _: [list(map(str, row)) for row in rows], hints.values)
+        general = partial(table_in_sheet, name, rows)
+    else:
+        _refuse_unused(hints, "no workbook", "sheet")
+        guesses: list[str] = []
+        data = to_utf8(name, data, hints.encoding, guesses)
+        head = data[:_HEAD_BYTES].decode(errors="ignore")
+        document = Document(name, head, partial(split_rows, name, data), hints.values, data)
+        general = partial(read_text, name, data)
+        notices += guesses
+
+    publisher = recognise(document)
+    if publisher is None or hints.header is not None or hints.sep is not None:
+        return general(hints), hints, publisher
+    if publisher.encoding:
+        notices.clear()  # of the guess at a code page
+    if publisher.read is None:
+        renames = {old: new for old, new in publisher.renames.items() if str(old) in head}
+        hints = replace(hints, renames=renames | dict(hints.renames))
+        return general(hints), hints, publisher
+    return _read_as_issued(publisher, document, hints, notices) or (general(hints), hints, None)
+
+
+def _read_as_issued(
+    publisher: Publisher, document: Document, hints: Hints, notices: list[str]
+) -> tuple[RawTable, Hints, Publisher] | None:
+    """None if the file is laid out otherwise after all, or if the caller names the file's own headers."""
+    assert publisher.read is not None
+    try:
+        frame = publisher.read(document)
+    except LookupError:
+        return None
+    named = [*hints.renames, *(hints.usecols or []), *(hints.replace or {})]
+    if not hints.is_shared and {fold(str(name)) for name in named} - {*map(fold, frame.columns), "values"}:
+        return None
+    notices += document.notices
+    hints = replace(hints, values=None, decimal=hints.decimal or publisher.decimal)
+    table = table_in_frame(document.name, frame.reset_index(drop=True), hints)
+    return (
+        replace(table, lines=frame.index.to_numpy()[table.lines] + 1, unit="line", notes=document.notes),
+        hints,
+        publisher,
+    )
+
+
+def _refuse_unused(hints: Hints, what: str, *names: str) -> None:
+    for name in names:
+        if getattr(hints, name) is not None and not hints.is_shared:
+            raise ValueError(f"{name}={getattr(hints, name)!r} was given, but the table is in {what}.")
+
+
+def _read_bytes(source: Any) -> tuple[str, bytes | None]:
+    """The file's name and content; None for an xlsx workbook."""
+    path = local_path(source)
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder. Name one file in it, or use read_hmd for a folder of HMD files.")
+    if not (archive := open_zip(path)):
+        return str(path), file_source(path).read()
+    with archive:
+        if is_workbook(archive):
+            return str(path), None
+        sources = list(islice(zip_sources(path, archive), 3))
+        sources = [own for own in sources if not own.path.name.endswith("_MetaData.csv")]  # Statistics Canada's
+        if len(sources) != 1:
+            raise ValueError(f"{path} must hold exactly one file. Unpack it, or use read_hmd for HMD files.")
+        return str(path), sources[0].read()

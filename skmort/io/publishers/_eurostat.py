@@ -1,0 +1,86 @@
+"""Eurostat's bulk TSV and SDMX-CSV."""
+
+import re
+
+import pandas as pd
+
+from .._labels import parse_age
+from ._document import Document, finest_groups, spread
+
+_DATA_SETS = {"deaths": "magec|mweek|_mwk", "population": "pjan|d2jan", "ex": "mlexpec|mlifexp"}
+_INDICATORS = {
+    "DEATHRATE": "mx",
+    "PROBDEATH": "qx",
+    "SURVIVORS": "lx",
+    "NUMBERDYING": "dx",
+    "PYLIVED": "Lx",
+    "TOTPYLIVED": "Tx",
+    "LIFEXP": "ex",
+}
+_AGES = {"^Y_LT": "<", r"^Y_GE(\d+)": r"\1+", r"^Y(?=\d)": ""}
+_PLAIN_UNITS = {"NR", "PER", "YR"}
+
+
+def read_bulk(document: Document) -> pd.DataFrame:
+    """The first column holds the codes of all dimensions, and a flag follows its value in the same cell."""
+    wide = document.frame(r".*\\(time|TIME_PERIOD)", "\t")
+    names, codes = wide.columns[0].partition("\\")[0].split(","), wide.iloc[:, 0].str.split(",")
+    for number, own in codes.items():
+        document.require_width(number, own, len(names))
+    cells = wide.iloc[:, 1:].melt(var_name="time", ignore_index=False)
+    cells = cells[~cells["value"].str.startswith(":").to_numpy(dtype=bool)]
+    rows = pd.DataFrame(codes.tolist(), wide.index, names, dtype=object).loc[cells.index]
+    parts = cells["value"].str.extract(r"(.*?) ?([a-z]*)$")
+    rows = rows.assign(time=cells["time"].to_numpy(), value=parts[0].to_numpy(), flag=parts[1].to_numpy())
+    return _tidy(document, rows, document.file_name)
+
+
+def read_sdmx(document: Document) -> pd.DataFrame:
+    """Codes are in the columns with lower-case names. Labels stand beside them, or after a colon."""
+    rows = document.frame("OBS_VALUE")
+    codes = rows[[name for name in rows if re.fullmatch(r"[a-z_\d]+", name)]].replace(":.*", "", regex=True)
+    flag = rows["OBS_FLAG"].replace(":.*", "", regex=True) if "OBS_FLAG" in rows else ""
+    codes = codes.assign(time=rows["TIME_PERIOD"], value=rows["OBS_VALUE"], flag=flag)
+    return _tidy(document, codes[~codes["value"].isin(["", ":"])], re.findall(r"ESTAT:\w*", document.head)[0])
+
+
+def _tidy(document: Document, rows: pd.DataFrame, data_set: str) -> pd.DataFrame:
+    if rows.empty:
+        raise ValueError(f"{document.name} has no values.")
+    known = next((role for role, ids in _DATA_SETS.items() if re.search(ids, data_set, re.I)), "value")
+    measure, time = rows.pop("indic_de") if "indic_de" in rows else known, rows.pop("time")
+    rows = rows.assign(measure=measure, year=time.replace(r"-?W\d\d$", "", regex=True))
+    if time.str.contains("W").any():
+        rows["week"] = time.replace(r".*W0?", "", regex=True)
+    if "unit" in rows and (units := set(rows.pop("unit")) - _PLAIN_UNITS) and not document.values:
+        raise ValueError(
+            f"{document.name} is in the units {units}. Pass values= with them, as in 'deaths (thousands)'."
+        )
+    rows = rows[(rows["measure"] != "PROBSURV").to_numpy()].drop(columns="freq", errors="ignore")
+    series = [name for name in rows if name not in ("age", "measure", "value", "flag")]
+    if known == "population":
+        document.notices.append(f"{document.name}: the population on 1 January is taken as the year's exposure.")
+    if "age" not in rows:
+        return spread(document, rows, _INDICATORS)
+    rows["age"] = rows["age"].map({own: _age(own) for own in rows["age"].unique()})
+    rows = _name_open_groups(spread(document, rows, _INDICATORS), series)
+    return finest_groups(document, rows, series)
+
+
+def _age(code: str) -> str:
+    for pattern, label in _AGES.items():
+        code = re.sub(pattern, label, code)
+    return code
+
+
+def _name_open_groups(rows: pd.DataFrame, series: list[str]) -> pd.DataFrame:
+    """Y_OPEN starts after the last age that its series has."""
+    if not (is_open := (rows["age"] == "Y_OPEN").to_numpy()).any():
+        return rows
+    ends = {
+        label: own[1] + 1 if own[0] == "single" else own[2] + (own[0] == "range")
+        for label in rows["age"].unique()
+        if (own := parse_age(label)) and own[2] != float("inf")
+    }
+    start = rows.assign(end=rows["age"].map(ends).astype(float)).groupby(series)["end"].transform("max").fillna(0)
+    return rows.assign(age=rows["age"].mask(is_open, (start.astype(int).astype(str) + "+").to_numpy()))
