@@ -7,10 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import SplineTransformer
 
 from skmort import (
     LeeCarterRegressor,
     ParametricLawRegressor,
+    QuasiBinomialRegressor,
     TableRegressor,
     annuity,
     life_expectancy,
@@ -148,6 +151,20 @@ def test_batches_change_no_value(forecaster, monkeypatch):
 def test_bad_terms_are_named(age, terms, message):
     with pytest.raises(ValueError, match=message):
         annuity(TABLE, pd.DataFrame({"age": [age]}), **{"interest": 0.03} | terms)
+
+
+def test_members_never_stand_in_for_a_models_ages():
+    X, y = denmark((60, 98), (2012, 2012), "male")
+    model = make_pipeline(SplineTransformer(include_bias=False), QuasiBinomialRegressor()).fit(X[["age"]], y)
+    with pytest.raises(ValueError, match="fit a TableRegressor"):
+        annuity(model, X[["age"]][:15], 0.03)
+
+
+def test_a_term_needs_only_its_own_years():
+    X, y = denmark((60, 98), (1980, 1989), "male")
+    rate = (y.deaths / y.exposure)[X.year - X.age == 1915].to_numpy()
+    result = annuity(TableRegressor().fit(X, y), MEMBERS[:1].assign(year=1980), 0, term=10, timing="arrears")
+    assert result.annuity.item() == pytest.approx(np.cumprod(1 - rate / (1 + rate / 2)).sum())
 
 
 def test_a_member_younger_than_the_model_is_refused(forecaster):

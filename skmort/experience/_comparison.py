@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse, special
 
 from skmort._core.cells import Rate
-from skmort._core.messages import check_level, check_option, rows, warn
+from skmort._core.messages import check_level, check_option, collect_warnings, listing, rows, warn
 from skmort._core.noise import count_limits, quotient
 from skmort._core.typing import Floats, Ints
 from skmort._estimator.schedule import read_schedule
@@ -55,10 +55,11 @@ def read_experience(model: Any, X: Any, y: Any, sample_weight: Any, exposure: st
         raise ValueError(f"The model predicts no valid rate in {rows(wrong)}. Wrap a plain regressor in RateRegressor.")
 
     deaths, lives, years = target.deaths * target.count_weight, target.weighted_exposure, None
-    if rate is Rate.CENTRAL and exposure == "initial":
-        lives = lives - deaths / 2
-    elif rate is not Rate.CENTRAL and exposure == "central":
-        years = read_schedule(model, X).row_groups().width if rate is Rate.WHOLE_GROUP else np.ones(len(used))
+    widths = _widths(model, X, rate)
+    if exposure == "initial" and (rate is Rate.CENTRAL or (rate is Rate.WHOLE_GROUP and (widths != 1).any())):
+        lives, exposure = lives - deaths / 2, "central"
+    if rate is not Rate.CENTRAL and exposure == "central":
+        years = widths if rate is Rate.WHOLE_GROUP else np.ones(len(used))
         if np.isinf(years).any():
             raise ValueError("The probability of dying in an open group says nothing of its rate. Use a table of mx.")
     elif rate is Rate.WHOLE_GROUP and exposure is None and np.mean(target.exposure % 0.5 > 0) > 0.5:
@@ -67,6 +68,23 @@ def read_experience(model: Any, X: Any, y: Any, sample_weight: Any, exposure: st
             "person-years do. Say which with exposure='central' or exposure='initial'."
         )
     return Experience(X, used, deaths, lives, predicted, rate is not Rate.CENTRAL and years is None, years)
+
+
+def _widths(model: Any, X: Any, rate: Rate) -> Floats:
+    """Of the rows' age groups, as the model reads them."""
+    try:
+        schedule = read_schedule(model, X)
+    except ValueError:
+        if rate is Rate.WHOLE_GROUP:
+            raise
+        return np.ones(1)  # a model of months or areas has no ages
+    ages = np.unique(schedule.age)
+    if schedule.meaning is None or schedule.meaning.has_features:
+        return np.ones(1)
+    widths = collect_warnings(schedule.row_groups)[0].width
+    if len(ages) > 2 and np.isnan(schedule.stated_width).all() and np.median(np.diff(ages)) >= 5 > np.median(widths):
+        warn(f"The model takes the ages {listing(ages, 4)} as single years. If they start groups, add `age_width`.")
+    return widths
 
 
 def actual_vs_expected(
@@ -96,7 +114,8 @@ def actual_vs_expected(
         One row for each group, rather than one in all.
     level : float or None, default=0.95
     exposure : {"central", "initial"}, optional
-        Whether `y` holds person-years or lives at the start. By default, whichever suits the model's kind of rate.
+        Whether `y` holds person-years, or lives at the start of each year, which are half the deaths more. By default
+        it suits the model's kind of rate: for the q of a whole age group, the lives that enter the group.
     n_paths : int, default=2000
     random_state : int, RandomState or None, default=0
 

@@ -39,6 +39,7 @@ STANDARDS = {
     ]),
 }
 # fmt: on
+_SOME_ALWAYS_ALIVE = 92
 _YOUNGEST_TOP = 85  # a standard's groups from here on are commonly merged
 _AS_GOOD_AS_OPEN = 100  # so few outlive a table that ends here that their lack cannot show
 
@@ -117,7 +118,7 @@ def standardized_rate(
             f"{empty.any(axis=1).sum()} of the populations and years, the first being {where.iloc[0].to_dict()}. Pool "
             "years, or give a `standard` for the ages that all have."
         )
-    _warn_of_holes(own.take(inside), series.ravel()[inside])
+    _check_coverage(own.take(inside), series.ravel()[inside], fitted.groups)
 
     weight = fitted.weight / fitted.weight.sum() / exposure
     rate, variance, total = (weight * deaths).sum(axis=1), (weight**2 * deaths).sum(axis=1), deaths.sum(axis=1)
@@ -186,13 +187,21 @@ def _place(own: AgeGroups, standard: AgeGroups, target: Target) -> Ints:
     return np.where(outside, -1, group)
 
 
-def _warn_of_holes(own: AgeGroups, series: Ints) -> None:
+def _check_coverage(own: AgeGroups, series: Ints, standard: AgeGroups) -> None:
+    """A group's rate must come from all its ages. Small areas may have no rows for ages that nobody has."""
+    first, end = standard.start[0], min(standard.end[-1], _SOME_ALWAYS_ALIVE)
+    if own.start.min() > first or own.end.max() < min(end, standard.start[-1] + 10):
+        raise ValueError(
+            f"The data cover the ages {own.start.min():g} to {own.end.max():g}, which is only part of the standard's "
+            "first or last group. Give all its ages, or a `standard` for those that you have."
+        )
     order = np.lexsort((own.start, series))
-    ordered = own.take(order)
-    holes = (np.diff(series[order]) == 0) & (ordered.start[1:] > ordered.end[:-1]) & (ordered.end[:-1] < 90)
-    if holes.any():
+    own, is_first = own.take(order), np.diff(series[order], prepend=-1) != 0
+    due = np.where(is_first, first, np.roll(own.end, 1))
+    missing = np.append(due[own.start > due], own.end[np.roll(is_first, -1)])
+    if (missing < end).any():
         warn(
-            f"There are no rows at age {listing(np.unique(ordered.end[:-1][holes]))} in some populations or years. "
+            f"There are no rows at age {listing(np.unique(missing[missing < end]))} in some populations or years. "
             "Their groups' rates come from the other ages, which is right only if nobody was of that age."
         )
 

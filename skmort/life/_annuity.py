@@ -19,7 +19,7 @@ from skmort._estimator.wrapped import paths_in_chunks
 from skmort._input.table import Table, as_table, group_rows
 from skmort._input.target import read_per_row
 from skmort.life._expectancy import ask_model
-from skmort.life._requests import Request, make_requests, rows_to_ask, split_by_request
+from skmort.life._requests import Request, make_requests, needs_own_rows, rows_to_ask, split_by_request
 from skmort.life._table import CLOSINGS
 
 _VALUES_AT_ONCE = 25_000_000
@@ -190,7 +190,8 @@ def _value(
     keys = np.column_stack([whole.population[members], year, np.floor(age + _TIE)])
     starts = np.flatnonzero(np.append(True, np.diff(keys, axis=0).any(axis=1)))
     schedule = whole.of_rows(members[starts], age=keys[starts, 2])
-    requests = [_to_the_end(own) for own in make_requests(schedule, "containing", kind, closing)]
+    longest = np.ceil((terms.deferral + terms.term)[members].max() + (age - keys[:, 2]).max())
+    requests = [_to_the_end(own, longest) for own in _requests(schedule, kind, closing)]
     place = {
         (schedule.population[row], schedule.periods.start[row]): (number, period)
         for number, request in enumerate(requests)
@@ -224,14 +225,29 @@ def _value(
     return result
 
 
-def _to_the_end(request: Request) -> Request:
+def _requests(schedule: Schedule, kind: str, closing: str) -> list[Request]:
+    """A life table can be made of the rows of `X` where a model hides its ages, but not of members."""
+    if needs_own_rows(schedule) or schedule.fitted_groups(np.zeros(1, dtype=np.intp))[0] is None:
+        raise ValueError(
+            "The model does not tell its ages, or has a feature that follows from them. Predict its rates at every "
+            "age, fit a TableRegressor to those, and value the annuities on that."
+        )
+    return make_requests(schedule, "containing", kind, closing)
+
+
+def _to_the_end(request: Request, most_years: float) -> Request:
     """An annuity splits even an open group into single ages, so a cohort needs the years in which it passes them."""
     if request.kind == "period":
         return request
     groups = request.groups
     last = groups.end[-1] - 1 if groups.ends else max(OLDEST_AGE, groups.start[-1])
     spans = zip(request.periods.middle[request.period], request.ages, strict=True)
-    return replace(request, years=np.unique(np.concatenate([year + np.arange(last - age + 1) for year, age in spans])))
+    return replace(
+        request,
+        years=np.unique(
+            np.concatenate([year + np.arange(min(last - age + 1, max(most_years, 1))) for year, age in spans])
+        ),
+    )
 
 
 def _n_single_ages(request: Request) -> int:

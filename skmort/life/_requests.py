@@ -130,7 +130,7 @@ def _tables(
         spans = [(last, wanted <= last), (max(OLDEST_AGE, wanted.max()), wanted > last)]
         first = min(fitted.start[0], wanted.min())
         return [(AgeGroups.single(np.arange(first, end + 0.5)), None, own) for end, own in spans if own.any()]
-    if fitted is not None and meaning is not None and not _needs_own_rows(schedule):
+    if fitted is not None and meaning is not None and not needs_own_rows(schedule):
         _require_alike(schedule, rows, _first_of(rows, schedule.periods.middle[rows]), fitted_ages_known=True)
         return [(_with_stated_end(schedule, rows, _as_table(fitted)), None, everything)]
 
@@ -145,7 +145,7 @@ def _in_input(schedule: Schedule, names: list[str]) -> list[str]:
     return [name for name in bare if name in (schedule.table.names or [])]
 
 
-def _needs_own_rows(schedule: Schedule) -> bool:
+def needs_own_rows(schedule: Schedule) -> bool:
     return schedule.meaning is None or bool(_in_input(schedule, schedule.meaning.tied_to_age))
 
 

@@ -51,7 +51,7 @@ class FunnelDisplay(Display):
         for own in levels:
             check_level(own)
         meaning = describe(estimator)[0]
-        if by is None and meaning is not None and meaning.rate is Rate.ONE_YEAR:
+        if by is None and exposure is None and meaning is not None and meaning.rate is Rate.ONE_YEAR:
             data = _binomial_rows(estimator, X, y, sample_weight, levels)
         else:
             data = _ratios(estimator, X, y, sample_weight, by, exposure)

@@ -22,6 +22,7 @@ from skmort._input.target import Target, check_units, settle_noise
 from skmort.smoothing._surface import log_shares, members_of
 
 _RATES = {"m": Rate.CENTRAL, "q": Rate.WHOLE_GROUP}
+_AS_GOOD_AS_OPEN = 100
 
 
 @dataclass(frozen=True)
@@ -133,12 +134,15 @@ class TableRegressor(MortalityRegressor):
         width = np.where(np.isnan(width), own.widths_at(start), width)
         first = (np.searchsorted(own.start, start, side="right") - 1).clip(min=0)
         is_own = (own.start[first] == start) & (own.width[first] == width)
-        # An open group reaches as far as the table does.
-        reach = np.where(np.isinf(width) & np.isfinite(own.end[-1]), np.maximum(own.end[-1] - start, 1), width)
+        # An open group reaches as far as the table does, if hardly anyone outlives that.
+        is_whole = _AS_GOOD_AS_OPEN <= own.end[-1] < np.inf or any(ages.ends for ages in self._meaning.ages)
+        reach = np.where(np.isinf(width) & is_whole, np.maximum(own.end[-1] - start, 1), width)
         row, age = members_of(AgeGroups(start, np.where(is_own, 1, reach)))
         group = (np.searchsorted(own.start, age, side="right") - 1).clip(min=0)
         year = self._years(table, roles)[row]
         covered = (own.start[group] <= age) & (age < own.end[group]) & panel.observed[population[row], group, year]
+        if self._meaning.rate is not Rate.CENTRAL:  # an open group's q of 1 says nothing of the ages in it
+            covered &= ~own.is_open[group] | np.isinf(width)[row]
         if not covered.all():
             which = f"{listing(np.unique(age[~covered]))}{panel.describe(population[row][~covered][0])}"
             raise ValueError(
@@ -161,6 +165,11 @@ class TableRegressor(MortalityRegressor):
             raise ValueError(
                 f"The table has no rates for the year {listing(np.unique(asked.start[outside]))}. Give it one year "
                 "alone to use that for all, ask for kind='period', or fit a forecaster."
+            )
+        if (across := (asked.width > own.width[position]) & (asked.width > 1)).any():
+            raise ValueError(
+                f"The period from {listing(np.unique(asked.start[across]))} spans several of the table's. Fit the "
+                "table on the same periods, or on one."
             )
         return position
 

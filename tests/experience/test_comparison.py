@@ -114,6 +114,29 @@ def test_person_years_and_lives_meet_either_kind_of_table():
         actual_vs_expected(q, X, y)
 
 
+def test_age_bands_against_a_table_of_single_ages():
+    X, y = denmark((60, 84), (2012, 2012), "male")
+    bands, rate = y.groupby(X.age // 5 * 5).sum().reset_index().assign(age_width=5), y.deaths / y.exposure
+    initial = bands[COUNTS].assign(exposure=bands.exposure + bands.deaths / 2)
+    m, q = TableRegressor().fit(X[["age"]], rate), TableRegressor("q").fit(X[["age"]], rate / (1 + rate / 2))
+    for table in m, q:
+        result = actual_vs_expected(table, bands[["age", "age_width"]], initial, exposure="initial")
+        assert result.ratio.item() == pytest.approx(1, abs=0.02)
+    with pytest.warns(UserWarning, match="as single years"):
+        actual_vs_expected(m, bands[["age"]], bands[COUNTS])
+
+
+def test_a_group_of_the_standard_that_is_partly_covered():
+    X, y = denmark(years=(2012, 2012))
+    for kept in X.age <= 70, X.age >= 70:
+        with pytest.raises(ValueError, match="only part"):
+            standardized_rate(X[kept].assign(age_width=1), y[kept], {"65-74": 1})
+    for lost in X.age > 90, X.age == 0, X.age == 66:
+        kept = ~(lost & (X.sex == "male"))
+        with pytest.warns(UserWarning, match="no rows at age"):
+            standardized_rate(X[kept], y[kept])
+
+
 def test_weights_repeat_rows_and_zero_deaths_have_limits():
     X, y = denmark((80, 84), (2012, 2012), "male")
     table, twice = TableRegressor().fit(X, y.deaths / y.exposure * 1.1), [0, 0, 1, 3, 4]

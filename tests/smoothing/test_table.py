@@ -39,9 +39,18 @@ def test_a_table_of_one_year_holds_for_all():
 def test_what_it_lacks_is_named():
     X, y = denmark((60, 74), (2011, 2012))
     model = TableRegressor().fit(X, y)
-    for change, message in ({"age": 59}, "age 59"), ({"age": 75}, "age 75"), ({"year": 2013}, "year 2013"):
+    for change, message in (
+        ({"age": 59}, "age 59"),
+        ({"age": 75}, "age 75"),
+        ({"year": 2013}, "year 2013"),
+        ({"age_width": np.inf}, "age 75"),
+        ({"year": 2011, "year_width": 2}, "spans several"),
+    ):
         with pytest.raises(ValueError, match=message):
             model.predict(X.assign(**change))
+    abridged = pd.DataFrame({"age": [75, 80, 85], "age_width": [5, 5, np.inf]})
+    with pytest.raises(ValueError, match="age 86"):
+        TableRegressor("q").fit(abridged, [0.2, 0.3, 1]).predict(pd.DataFrame({"age": [86], "age_width": 1}))
     with pytest.raises(ValueError, match="per 1,000"):
         TableRegressor("q").fit(AGES, 1000 * Q)
 

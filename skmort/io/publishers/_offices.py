@@ -31,6 +31,8 @@ def read_ons(document: Document) -> pd.DataFrame:
     body = {number: row for number, row in enumerate(rows[at + 1 :], at + 1) if len(row) > 1 and any(row[1:])}
     for number, row in body.items():
         document.require_width(number, row, len(rows[at]))
+    if not body or len(rows[at]) < starts[-1] + 5:
+        raise LookupError(rows[at])
     cells = pd.DataFrame(list(body.values()), list(body), dtype=object)
     return pd.concat(
         cells.iloc[:, start : start + 5]
