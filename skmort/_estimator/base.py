@@ -64,17 +64,20 @@ class MortalityRegressor(Described, RegressorMixin, BaseEstimator):
         fresh._once = Once()
         with np.errstate(all="ignore"):  # solvers probe invalid points on purpose, and check what they return
             fresh._fit(table, target)
-        fresh.rate_ = fresh._meaning.rate.symbol
-        _check_name_of_y(target, fresh._meaning.rate, type(self).__name__)
-        fresh.n_features_in_ = len(table.columns)
-        if table.names is not None:
-            fresh.feature_names_in_ = np.array(table.names, dtype=object)
-        fresh._fitted_on_weighted_rates = target.is_weighted_rates
+        fresh._record_input(table, target)
 
         for stale in [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]:
             delattr(self, stale)
         self.__dict__.update({name: value for name, value in vars(fresh).items() if name not in params})
         return self
+
+    def _record_input(self, table: Table, target: Target) -> None:
+        self.rate_ = self._meaning.rate.symbol
+        _check_name_of_y(target, self._meaning.rate, type(self).__name__)
+        self.n_features_in_ = len(table.columns)
+        if table.names is not None:
+            self.feature_names_in_ = np.array(table.names, dtype=object)
+        self._fitted_on_weighted_rates = target.is_weighted_rates
 
     def predict(self, X: Any) -> Floats:
         """Predict rates, in the row order of `X`.

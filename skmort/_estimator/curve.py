@@ -1,6 +1,7 @@
 """What models of a curve over age share. Unlike a forecaster, a curve has a rate for any age group."""
 
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -46,8 +47,7 @@ class CurveRegressor(MortalityRegressor):
 
     def _record_span(self, first: float, last: float) -> None:
         """Set `ages_`: the single ages over which a life table may trust the curve."""
-        ages = np.arange(first, last + 0.5)
-        self.ages_ = pd.Series(1.0, pd.Index(whole_if_possible(ages), name="age"), name="age_width")
+        self.ages_ = _single_ages(first, last).copy()
 
     def _age_groups(self, table: Table, ages: Floats) -> list[AgeGroups | None]:
         shift = age_shift(self._roles_in(table).ages(table)[0], ages)
@@ -77,6 +77,11 @@ class CurveRegressor(MortalityRegressor):
 
     def _read_periods(self, table: Table) -> Periods:
         return self._meaning.place(self._roles_in(table).periods(table))
+
+
+@lru_cache(maxsize=16)
+def _single_ages(first: float, last: float) -> pd.Series:
+    return pd.Series(1.0, pd.Index(whole_if_possible(np.arange(first, last + 0.5)), name="age"), name="age_width")
 
 
 def _warn_of_doubts(groups: AgeGroups) -> None:

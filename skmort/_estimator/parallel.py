@@ -1,6 +1,7 @@
 """Run many fits through joblib, with progress, so that one failure does not end the rest."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 from sklearn.utils.parallel import Parallel, delayed
@@ -17,16 +18,27 @@ class Outcome(NamedTuple):
     notices: list[Notice]
 
 
-def run_tasks(
-    function: Callable[..., Any], tasks: Mapping[K, tuple[Any, ...]], n_jobs: int | None, progress: str | None
-) -> dict[K, Outcome]:
-    """Call `function` on each task's arguments. If every one fails, the input is at fault, and that is raised."""
+def run_with_progress(
+    function: Callable[..., Any],
+    tasks: Sequence[tuple[Any, ...]],
+    n_jobs: int | None,
+    progress: str | None,
+    delay: float = 1,
+) -> list[Any]:
+    """Call `function` on each task's arguments. A bar shows after `delay` seconds, if it has a title."""
     try:
         parallel = Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:  # the backend hands back results only at the end
         parallel = Parallel(n_jobs=n_jobs)
-    running = parallel(delayed(_attempt)(function, *arguments) for arguments in tasks.values())
-    outcomes = list(tqdm(running, desc=progress, total=len(tasks), disable=progress is None, delay=1, leave=False))
+    running = parallel(delayed(function)(*arguments) for arguments in tasks)
+    return list(tqdm(running, desc=progress, total=len(tasks), disable=progress is None, delay=delay, leave=False))
+
+
+def run_tasks(
+    function: Callable[..., Any], tasks: Mapping[K, tuple[Any, ...]], n_jobs: int | None, progress: str | None
+) -> dict[K, Outcome]:
+    """Call `function` on each task's arguments. If every one fails, the input is at fault, and that is raised."""
+    outcomes = run_with_progress(partial(_attempt, function), list(tasks.values()), n_jobs, progress)
     if all(outcome.error for outcome in outcomes):
         raise ValueError(f"Every fit failed, the first with {outcomes[0].error}")
     return dict(zip(tasks, outcomes, strict=True))

@@ -9,7 +9,7 @@ from enum import Enum
 import numpy as np
 from scipy import special
 
-from skmort._core.cells import AgeGroups, Rate
+from skmort._core.cells import OLDEST_AGE, AgeGroups, Rate
 from skmort._core.messages import listing
 from skmort._core.noise import quotient
 from skmort._core.survival import OLD_AGE_SLOPES, years_beyond
@@ -97,9 +97,9 @@ def settle_groups(curve: Curve, stated: Floats, even_steps_are_groups: bool = Tr
     is_grouped = spacing is Spacing.ABRIDGED or (spacing is Spacing.EVEN and even_steps_are_groups)
     if not is_grouped:
         # Single ages. Whether the last is open can be told only if it follows on from the one before.
-        known = np.append(np.nan_to_num(stated[:-1], nan=1.0, posinf=np.inf), stated[-1])
-        if spacing is not Spacing.SINGLE:
-            known[-1] = np.nan_to_num(known[-1], nan=1.0, posinf=np.inf)
+        known = np.append(np.where(np.isnan(stated[:-1]), 1.0, stated[:-1]), stated[-1])
+        if spacing is not Spacing.SINGLE or (start[-1] >= _VERY_OLD and curve.kind is not Rate.WHOLE_GROUP):
+            known[-1] = 1.0 if np.isnan(known[-1]) else known[-1]
         return AgeGroups(start, joined_groups(curve, known)[0].width, not np.isnan(stated).all())
     groups, last = joined_groups(curve, stated)
     width = groups.width
@@ -190,18 +190,18 @@ def _evidence_of_rates(start: Floats, width: Floats, rate: Floats, exposure: Flo
     before = np.flatnonzero((start >= start[-1] - (3 * width[-1] if is_grouped else 12)) & (rate > 0))[:-1]
     if len(before) < 3 or not rate[-1] > 0 or rate[before].max() >= 1:
         return 0.0
-    design = np.column_stack([np.ones(len(before)), middle[before] - middle[-1]])
-    (level, slope), squares, *_ = np.linalg.lstsq(design, special.logit(rate[before]), rcond=None)
-    scatter = squares[0] / (len(before) - 2)
+    age, log_odds = middle[before] - middle[-1], special.logit(rate[before])
+    mean_age, mean = age.sum() / len(age), log_odds.sum() / len(age)
+    centred = age - mean_age
+    slope = centred @ log_odds / (centred @ centred)
+    level, residuals = mean - slope * mean_age, log_odds - mean - slope * centred
+    scatter = residuals @ residuals / (len(before) - 2)
     if is_grouped and (slope < 0.04 or scatter > 0.04):  # so few rows can be trusted only if they look like old age
         return 0.0
-    slope = np.clip(slope, *OLD_AGE_SLOPES)
-    earlier = np.arange(start[-1] - 2, start[-1])
-    on_curve = special.expit(level + slope * (earlier - middle[-1]))
-    if_closed, if_open = (
-        special.log_expit(level),
-        -np.log(years_beyond(AgeGroups.single(earlier), on_curve, "kannisto")),
-    )
+    slope = min(max(slope, OLD_AGE_SLOPES[0]), OLD_AGE_SLOPES[1])
+    later = special.expit(level + slope * (np.arange(start[-1], max(start[-1], OLDEST_AGE) + 0.5) - middle[-1]))
+    alive = np.cumprod((1 - later / 2) / (1 + later / 2))  # at the end of each year
+    if_closed, if_open = special.log_expit(level), -np.log(0.5 + alive.sum() + alive[-1] * (1 / later[-1] - 0.5))
 
     # The last rate's own scatter, that of the line at its age, and the bend of real curves.
     if exposure is not None:
@@ -209,7 +209,7 @@ def _evidence_of_rates(start: Floats, width: Floats, rate: Floats, exposure: Flo
     elif is_grouped:  # three rows can line up by chance; the younger ones show the noise too
         adults = np.log(rate[:-1][(start[:-1] >= start[-1] - 8 * width[-1]) & (rate[:-1] > 0)])
         scatter = max(scatter, np.mean(np.diff(adults, 2) ** 2) / 6)
-    variance = scatter * (1 + np.linalg.inv(design.T @ design)[0, 0]) + (0.06 if is_grouped else 0.05) ** 2
+    variance = scatter * (1 + 1 / len(age) + mean_age**2 / (centred @ centred)) + (0.06 if is_grouped else 0.05) ** 2
     observed = np.log(rate[-1])
     if is_grouped and observed < if_closed - 2.5 * np.sqrt(variance):  # too low for either, so merely a poor figure
         return 0.0

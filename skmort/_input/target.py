@@ -46,8 +46,8 @@ class Target:
         return self.weighted_exposure > 0
 
     def take(self, index: Bools | Ints) -> "Target":
-        taken: dict[str, Any] = {name: v[index] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
-        return replace(self, **taken)
+        arrays = self.rate[index], self.deaths[index], self.exposure[index]
+        return Target(*arrays, self.count_weight[index], self.row_weight[index], self.noise, self.symbol)
 
     def without_zeros(self, remedy: str) -> "Target":
         """For losses that take logs: a zero becomes half a death, or without counts loses its weight."""

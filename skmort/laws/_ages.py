@@ -1,5 +1,7 @@
 """From a law at single ages to the rates of rows that may stand for age groups."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from skmort._core.cells import OLDEST_AGE
@@ -46,3 +48,9 @@ class AgeRows:
         before = np.cumsum(capped, axis=-1) - capped
         person_years = np.exp(before[..., self.own_start] - before) * -np.expm1(-hazard) / hazard
         return q / np.add.reduceat(person_years, self.starts, axis=-1)
+
+
+@lru_cache(maxsize=16)
+def shared_rows(age: bytes, width: bytes, rate: str) -> AgeRows:
+    """The tables of a sweep mostly have the same rows."""
+    return AgeRows(np.frombuffer(age), np.frombuffer(width), rate)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skmort._core.noise import quotient
 from skmort._core.typing import Bools, Floats
 from skmort.laws._ages import AgeRows
 from skmort.laws._catalogue import LAWS, Entry
@@ -29,45 +30,53 @@ def rate_function(law: Entry, space: Space, rows: AgeRows) -> Callable[[Floats],
 
 
 def log_jacobian(rates: Callable[[Floats], Floats], point: Floats) -> Floats:
-    """Derivatives (n_parameters, n_rows) of the log rates."""
-    steps = _DIFFERENCE * np.eye(len(point))
-    above, below = rates(point + np.stack([steps, -steps]))
+    """Derivatives (..., parameter, row) of the log rates."""
+    steps = _DIFFERENCE * np.eye(point.shape[-1])
+    above, below = rates(np.stack([point[..., None, :] + steps, point[..., None, :] - steps]))
     return np.nan_to_num(np.log(above / below) / (2 * _DIFFERENCE))
 
 
 class Fitter:
-    """Fits laws to one set of rows under one loss, remembering the simpler laws that others build on."""
+    """Fits laws under one loss to tables that have the same rows, remembering the simpler laws that others build on."""
 
-    def __init__(self, rows: AgeRows, observed: Observed, loss: str, hazard: Floats) -> None:
-        self.rows, self.observed, self.loss = rows, observed, loss
-        self.oldest = float(rows.ages.max())
-        self.sketch = _sketch(rows, hazard, observed.weight)
+    def __init__(self, rows: AgeRows, tables: Sequence[Observed], loss: str, hazards: Sequence[Floats]) -> None:
+        self.rows, self.loss, self.oldest = rows, loss, float(rows.ages.max())
+        rates, weights, kinds = zip(*tables, strict=True)
+        self.observed = Observed(np.array(rates), np.array(weights), kinds[0])
+        self.sketches = [_sketch(rows, *own) for own in zip(hazards, weights, strict=True)]
         self._simpler: dict[str, Floats] = {}
 
     def fit(
         self, law: Entry, parameters: Sequence[Parameter], init: Mapping[int, float] | None = None
-    ) -> tuple[Problem, Found]:
+    ) -> tuple[Problem, list[Found]]:
         space = Space(parameters, self.oldest)
         problem = Problem(rate_function(law, space, self.rows), space, LOSSES[self.loss], self.observed)
-        guesses = [embed(*self._best_values(name)) for name, embed in law.builds_on.items()]
-        starts = np.array([*guesses, *law.starts(self.sketch)], dtype=float)
-        if init:
-            given = starts[:1].copy()
-            given[0, list(init)] = list(init.values())
-            starts = np.vstack([given, starts])
-        starts = space.coordinates(starts)
+        values = [self._starts(law, table, init) for table in range(len(self.sketches))]
+        starts = np.split(space.coordinates(np.concatenate(values)), np.cumsum([len(own) for own in values])[:-1])
         if problem.loss.needs_pilot and len(parameters) > 3:
-            pilot = Observed(np.maximum(self.observed.rate, self.sketch.floor / 2), *self.observed[1:])
-            starts = np.vstack([starts, search(problem._replace(loss=LOSSES["log"], observed=pilot), starts).point])
-        found = search(problem, starts)
-        if problem.loss.has_corners and 0 < found.loss < np.inf:
-            found = polish_absolute(problem, found)
-        return problem, found
+            floors = np.array([[sketch.floor] for sketch in self.sketches])
+            pilot = Observed(np.maximum(self.observed.rate, floors / 2), *self.observed[1:])
+            pilots = search(problem._replace(loss=LOSSES["log"], observed=pilot), starts)
+            starts = [np.vstack([own, found.point]) for own, found in zip(starts, pilots, strict=True)]
+        return problem, [
+            polish_absolute(problem.of(table), found) if problem.loss.has_corners and 0 < found.loss < np.inf else found
+            for table, found in enumerate(search(problem, starts))
+        ]
+
+    def _starts(self, law: Entry, table: int, init: Mapping[int, float] | None) -> Floats:
+        guesses = [embed(*self._best_values(name)[table]) for name, embed in law.builds_on.items()]
+        starts = np.array([*guesses, *law.starts(self.sketches[table])], dtype=float)
+        if not init:
+            return starts
+        given = starts[:1].copy()
+        given[0, list(init)] = list(init.values())
+        return np.vstack([given, starts])
 
     def _best_values(self, name: str) -> Floats:
+        """By (table, parameter)."""
         if name not in self._simpler:
             problem, found = self.fit(LAWS[name], list(LAWS[name].parameters.values()))
-            self._simpler[name] = problem.space.values(found.point)
+            self._simpler[name] = problem.space.values(np.array([own.point for own in found]))
         return self._simpler[name]
 
 
@@ -77,33 +86,39 @@ def _sketch(rows: AgeRows, hazard: Floats, weight: Floats) -> Sketch:
     return Sketch(rows.middles[order], np.maximum(mean, mean[mean > 0].min() / 2)[order])
 
 
-class Precision(NamedTuple):
-    covariance: Floats  # in search coordinates, for a dispersion of 1 unless it is a sandwich
+class Estimate(NamedTuple):
+    """One table's fit, and how well it determines each parameter."""
+
+    found: Found
+    fitted: Floats
+    values: Floats
+    slopes: Floats  # of the values in their coordinates
+    root: Floats  # of the inverse information, in search coordinates
+    scores: Floats  # (parameter, row): how each row's relative error moves the estimate
     on_bound: Bools
     unidentified: Bools
 
+    def covariance(self, relative_variance: Floats | None) -> Floats:
+        """For a dispersion of 1; or given each row's variance, the sandwich for that noise."""
+        root = self.root if relative_variance is None else self.scores * np.sqrt(relative_variance)
+        return root @ root.T
 
-def precision(problem: Problem, point: Floats, relative_variance: Floats | None = None) -> Precision:
-    """Invert the information in the directions that the data determine.
 
-    Given each row's `relative_variance`, the result is the sandwich for that noise, not for the one the loss implies.
-    """
-    loss = LOSSES["squared"] if problem.loss.has_corners else problem.loss
-    weight = loss.curvature(problem.observed, problem.rates(point)) * problem.observed.weight / 2
-    jacobian = log_jacobian(problem.rates, point)
-    on_bound = (point <= problem.space.lower + 1e-9) | (point >= problem.space.upper - 1e-9)
-    unidentified = ~on_bound & (np.abs(jacobian).max(axis=1) < _NEGLIGIBLE)
-    free = np.flatnonzero(~on_bound & ~unidentified)
+def estimates(problem: Problem, found: list[Found]) -> list[Estimate]:
+    """Invert each table's information in the directions that its data determine."""
+    loss, space = LOSSES["squared"] if problem.loss.has_corners else problem.loss, problem.space
+    points = np.array([own.point for own in found])
+    fitted, jacobian = problem.rates(points), log_jacobian(problem.rates, points)
+    weight = np.nan_to_num(loss.curvature(problem.observed, fitted) * problem.observed.weight / 2)[:, None]
+    on_bound = (points <= space.lower + 1e-9) | (points >= space.upper - 1e-9)
+    free = ~on_bound & (np.abs(jacobian).max(axis=-1) >= _NEGLIGIBLE)
 
-    covariance = np.zeros((len(point), len(point)))
-    if len(free):
-        design = jacobian[free] * np.sqrt(weight)
-        length = np.linalg.norm(design, axis=1, keepdims=True) + 1e-300
-        directions, sizes, _ = np.linalg.svd(design / length, full_matrices=False)
-        seen = sizes > 1e-7 * sizes[0]
-        unidentified[free] = np.linalg.norm(directions[:, ~seen], axis=1) > 1e-4
-        root = directions[:, seen] / sizes[seen] / length
-        if relative_variance is not None:
-            root = root @ (root.T @ (design * np.sqrt(weight * relative_variance)))
-        covariance[np.ix_(free, free)] = root @ root.T
-    return Precision(covariance, on_bound, unidentified)
+    design = np.where(free[..., None], jacobian * np.sqrt(weight), 0)
+    length = np.linalg.norm(design, axis=-1, keepdims=True)
+    directions, sizes, _ = np.linalg.svd(np.nan_to_num(quotient(design, length)), full_matrices=False)
+    seen = (sizes > 1e-7 * sizes[:, :1])[:, None]
+    unidentified = ~on_bound & (~free | (np.linalg.norm(directions * ~seen, axis=-1) > 1e-4))
+    root = quotient(directions * seen, sizes[:, None] * length)
+    scores = root @ (root.swapaxes(1, 2) @ (design * np.sqrt(weight)))
+    values = np.clip(space.values(points), space.smallest, space.largest)
+    return list(map(Estimate, found, fitted, values, space.slopes(points), root, scores, on_bound, unidentified))

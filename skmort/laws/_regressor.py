@@ -1,7 +1,8 @@
 """Graduation by a parametric law."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,14 +19,14 @@ from skmort._estimator.summary import Summary
 from skmort._input.roles import Roles, find_role, find_width
 from skmort._input.table import Table
 from skmort._input.target import Target, warn_of_few_deaths
-from skmort.laws._ages import AgeRows
+from skmort.laws._ages import AgeRows, shared_rows
 from skmort.laws._catalogue import Entry
-from skmort.laws._fit import Fitter, log_jacobian, precision, rate_function
+from skmort.laws._fit import Estimate, Fitter, estimates, log_jacobian, rate_function
 from skmort.laws._law import Law, as_entry, check_bounds
 from skmort.laws._losses import ALIASES, LOSSES, Observed
 from skmort.laws._parameters import Parameter, Space, with_bounds
 from skmort.laws._residuals import FittedRows
-from skmort.laws._search import Found, Problem
+from skmort.laws._search import Found
 
 _RATES = {"m": Rate.CENTRAL, "q": Rate.WHOLE_GROUP}
 _LOWEST_RATE = 1e-9  # no cause of death that has been seen at all is rarer
@@ -42,6 +43,28 @@ class LawFit:
     df: int
     exact: bool  # the loss is the deviance of known counts, so no variance had to be estimated
     rows: FittedRows
+
+
+@dataclass(frozen=True)
+class Job:
+    """A table that is ready for the search, in order of age."""
+
+    age: Floats
+    width: Floats
+    rows: AgeRows
+    parameters: list[Parameter]
+    raw: Target
+    target: Target  # as the loss takes it
+
+
+@lru_cache(maxsize=64)
+def _index_of(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(names)
+
+
+def _labelled(values: Floats, names: tuple[str, ...]) -> pd.Series:
+    """pandas takes longer to make an index of text than a sweep takes to fit a table."""
+    return pd.Series(values.copy(), _index_of(names).view(), copy=False)
 
 
 @public
@@ -108,6 +131,10 @@ class ParametricLawRegressor(CurveRegressor):
         self.age_width = age_width
 
     def _fit(self, table: Table, target: Target) -> None:
+        job = self._prepare(table, target)
+        self._finish(job, self._solve([self], [job])[0])
+
+    def _prepare(self, table: Table, target: Target) -> Job:
         self._check_options(loss=["auto", *LOSSES, *ALIASES], rate=_RATES)
         law = as_entry(self.law)
         check_bounds(self.bounds, list(law.parameters))
@@ -122,16 +149,31 @@ class ParametricLawRegressor(CurveRegressor):
         order = np.lexsort((target.row_weight, target.exposure, target.rate, width, age))
         order = order[target.used[order]]
         age, width, target, raw = age[order], width[order], target.take(order), raw.take(order)
-        age_rows = AgeRows(age, width, self.rate)
-        parameters = self._parameters(law, age_rows)
-        problem, found = self._search(law, parameters, age_rows, width, target)
+        age_rows = shared_rows(age.tobytes(), width.tobytes(), self.rate)
+        return Job(age, width, age_rows, self._parameters(law, age_rows), raw, target)
 
+    @staticmethod
+    def _solve(models: Sequence["ParametricLawRegressor"], jobs: Sequence[Job]) -> list[Estimate]:
+        """For copies of one estimator. Those whose rows and loss agree are searched together."""
+        alike: dict[tuple[bytes, bytes, str], list[int]] = {}
+        for number, (model, job) in enumerate(zip(models, jobs, strict=True)):
+            alike.setdefault((job.age.tobytes(), job.width.tobytes(), model.loss_name_), []).append(number)
+        results: dict[int, Estimate] = {}
+        for numbers in alike.values():
+            results.update(zip(numbers, models[numbers[0]]._search([jobs[own] for own in numbers]), strict=True))
+        return [results[number] for number in range(len(jobs))]
+
+    def _finish(self, job: Job, estimate: Estimate) -> None:
+        found, age, width, raw, target = estimate.found, job.age, job.width, job.raw, job.target
+        if not np.isfinite(found.loss):
+            _check_domain(self.law, estimate.values, job.rows, "at any start value tried")
+            raise ValueError(f"The loss of {_name(self.law)} is not finite at any start value tried. Give `init`.")
         exposure = target.exposure if target.has_counts or self._is_exact(target) else None
-        seen = FittedRows(age, width, raw.rate, problem.rates(found.point), exposure)
-        self._record_estimates(problem, found, parameters, float(age_rows.ages.max()), seen, target)
+        seen = FittedRows(age, width, raw.rate, estimate.fitted.copy(), exposure)
+        self._record_estimates(job, estimate, seen)
         self._record_quality(found, target)
         self._record_span(age[0], self._solution.oldest)
-        self._warn_of_few_deaths(raw, _count_free(parameters))
+        self._warn_of_few_deaths(raw, _count_free(job.parameters))
         self._warn_of_a_collapse(age, seen.fitted)
         self._record_convergence(found.converged, "The loss was still falling. Try `bounds`, or a simpler law.")
 
@@ -152,44 +194,36 @@ class ParametricLawRegressor(CurveRegressor):
             )
         return parameters
 
-    def _search(
-        self, law: Entry, parameters: list[Parameter], age_rows: AgeRows, width: Floats, target: Target
-    ) -> tuple[Problem, Found]:
-        hazard = target.rate if self.rate == "m" else -np.log1p(-np.minimum(target.rate, 0.999)) / np.minimum(width, 20)
-        fitter = Fitter(age_rows, self._observed(target)[0], self.loss_name_, hazard)
-        problem, found = fitter.fit(law, parameters, self._init(list(law.parameters)))
-        if not np.isfinite(found.loss):
-            _check_domain(self.law, problem.space.values(found.point), age_rows, "at any start value tried")
-            raise ValueError(f"The loss of {_name(self.law)} is not finite at any start value tried. Give `init`.")
-        return problem, found
+    def _search(self, jobs: Sequence[Job]) -> list[Estimate]:
+        law, first, hazards = as_entry(self.law), jobs[0], [job.target.rate for job in jobs]
+        if self.rate == "q":
+            hazards = [-np.log1p(-np.minimum(q, 0.999)) / np.minimum(first.width, 20) for q in hazards]
+        fitter = Fitter(first.rows, [self._observed(job.target)[0] for job in jobs], self.loss_name_, hazards)
+        return estimates(*fitter.fit(law, first.parameters, self._init(list(law.parameters))))
 
     def _is_exact(self, target: Target) -> bool:
         return LOSSES[self.loss_name_].saturated is not None and target.noise.is_known
 
-    def _record_estimates(
-        self,
-        problem: Problem,
-        found: Found,
-        parameters: list[Parameter],
-        oldest: float,
-        seen: FittedRows,
-        target: Target,
-    ) -> None:
-        df, exact, space = len(seen.age) - _count_free(parameters), self._is_exact(target), problem.space
+    def _record_estimates(self, job: Job, estimate: Estimate, seen: FittedRows) -> None:
+        found, parameters, oldest = estimate.found, job.parameters, float(job.rows.ages.max())
+        df, exact = len(seen.age) - _count_free(parameters), self._is_exact(job.target)
         relative_variance = None  # of each row, where that is not what the loss implies
-        if problem.loss.needs_sandwich and df > 0:
+        if LOSSES[self.loss_name_].needs_sandwich and df > 0:
             relative_variance = seen.relative_variance(df)
         elif exact and self.loss_name_ == "poisson" and self.rate == "q":
-            relative_variance = (1 - seen.fitted) / (seen.fitted * target.weighted_exposure)
-        covariance, on_bound, unidentified = precision(problem, found.point, relative_variance)
+            relative_variance = (1 - seen.fitted) / (seen.fitted * job.target.weighted_exposure)
+        covariance = estimate.covariance(relative_variance)
         if not exact and relative_variance is None:
             covariance *= max(found.loss, 0.0) / df if df else np.nan
 
-        errors, names = np.sqrt(np.diag(covariance)) * space.slopes(found.point), list(as_entry(self.law).parameters)
-        self.params_ = pd.Series(np.clip(space.values(found.point), space.smallest, space.largest), names)
-        self.params_se_ = pd.Series(np.where(on_bound | unidentified, np.nan, errors), names)
-        reasons = np.where(on_bound, "on a bound", np.where(unidentified, "not identified", "")).tolist()
-        self._solution = LawFit(self.law, parameters, oldest, found.point, covariance, reasons, df, exact, seen)
+        errors, names = np.sqrt(covariance.diagonal()) * estimate.slopes, tuple(as_entry(self.law).parameters)
+        self.params_ = _labelled(estimate.values, names)
+        self.params_se_ = _labelled(np.where(estimate.on_bound | estimate.unidentified, np.nan, errors), names)
+        reasons = [
+            "on a bound" if on_bound else "not identified" * bool(unidentified)
+            for on_bound, unidentified in zip(estimate.on_bound, estimate.unidentified, strict=True)
+        ]
+        self._solution = LawFit(self.law, parameters, oldest, found.point.copy(), covariance, reasons, df, exact, seen)
 
     def _record_quality(self, found: Found, target: Target) -> None:
         fit, saturated = self._solution, LOSSES[self.loss_name_].saturated

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import MetaEstimatorMixin, clone
-from sklearn.utils.parallel import Parallel, delayed
+from sklearn.base import MetaEstimatorMixin
 
-from skmort._core.cells import AgeGroups, Noise, Rate
-from skmort._core.messages import collect_warnings, replay_warnings
+from skmort._core.cells import AgeGroups, Rate
+from skmort._core.messages import replay_warnings
 from skmort._core.typing import Floats, Ints
 from skmort._estimator.base import MortalityRegressor, public
 from skmort._estimator.schedule import find_roles
@@ -22,7 +21,6 @@ from skmort._estimator.wrapped import (
     describe,
     dispersion_beyond_paths,
     final_step,
-    fit_with_weights,
     merge,
     predict_interval,
     simulate,
@@ -33,6 +31,7 @@ from skmort._input.meaning import Meaning
 from skmort._input.roles import Columns, Roles, with_populations
 from skmort._input.table import Table, as_frame, combine_labels, match_labels
 from skmort._input.target import Target
+from skmort.wrappers._sweep import Member, fit_groups
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,9 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
     by : column or list of columns, default="auto"
         Names or positions. "auto" means the non-numeric columns.
     n_jobs : int, optional
-        Groups fitted at once, through joblib.
+        Groups fitted at once, through joblib. Laws are also fitted together within each job, where their ages agree.
+    progress : bool, default=True
+        Show a bar once a sweep has run for five seconds.
 
     Attributes
     ----------
@@ -67,11 +68,13 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
     """
 
     _grouping: Grouping
+    progress = True  # for those stored before it was a parameter
 
-    def __init__(self, estimator: Any, by: Any = "auto", n_jobs: int | None = None) -> None:
+    def __init__(self, estimator: Any, by: Any = "auto", n_jobs: int | None = None, *, progress: bool = True) -> None:
         self.estimator = estimator
         self.by = by
         self.n_jobs = n_jobs
+        self.progress = progress
 
     def _fit(self, table: Table, target: Target) -> None:
         by = self._find_by(table)
@@ -81,11 +84,9 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
         codes, keys = combine_labels(table, by)
         groups = {code: rows for code, rows in _rows_by_code(codes) if target.used[rows].any()}
         names = [", ".join(f"{table.label(i)}={v}" for i, v in zip(by, keys[code], strict=True)) for code in groups]
-        X = as_frame(table, rest)
-        results = Parallel(n_jobs=self.n_jobs)(
-            delayed(collect_warnings)(_fit_group, clone(self.estimator), X.iloc[rows], target.take(rows), name)
-            for name, rows in zip(names, groups.values(), strict=True)
-        )
+        own = Table([table.columns[i] for i in rest], table.names and [table.names[i] for i in rest], table.n_rows)
+        members = list(map(Member, names, groups.values()))
+        results = fit_groups(self.estimator, own, target, members, self.n_jobs, self.progress)
         replay_warnings({name or "all rows": notices for name, (_, notices) in zip(names, results, strict=True)})
 
         labels = as_frame(table, by).iloc[[rows[0] for rows in groups.values()]]
@@ -94,10 +95,10 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
         self._grouping = Grouping(by, [keys[code] for code in groups])
         self._meaning = _describe_groups(table, target, by, models)
         self.estimators_ = dict(zip(index, models, strict=True))
-        self.params_ = pd.DataFrame([_parameters(model) for model in models]).set_axis(index).sort_index()
+        self.params_ = _stacked([_parameters(model) for model in models]).set_axis(index).sort_index()
         finals = [unwrap(model)[0] for model in models]
         if all(hasattr(final, "ages_") for final in finals):
-            self.ages_ = pd.concat([final.ages_ for final in finals], keys=index)
+            self.ages_ = _one_below_the_other([final.ages_ for final in finals], index)
         self.converged_ = all(getattr(final, "converged_", True) for final in finals)
 
     def _find_by(self, table: Table) -> list[int]:
@@ -189,16 +190,24 @@ def _rows_by_code(codes: Ints) -> Iterator[tuple[int, Ints]]:
     return zip(present.tolist(), np.split(order, starts[1:]), strict=True)
 
 
-def _fit_group(model: Any, X: pd.DataFrame, target: Target, name: str) -> Any:
-    y = pd.DataFrame({"deaths": target.deaths, "exposure": target.exposure}) if target.has_counts else target.rate
-    if target.has_counts:
-        weight = None if (target.count_weight == 1).all() else target.count_weight
-    else:
-        weight = None if target.noise is Noise.UNKNOWN else target.exposure
-    try:
-        return fit_with_weights(model, X, y, weight)
-    except ValueError as error:
-        raise ValueError(f"In the group {name} (rows counted within it): {error}" if name else str(error)) from error
+def _one_below_the_other(parts: list[pd.Series], keys: pd.Index) -> pd.Series:
+    """`pandas.concat` with keys, which is slow on hundreds of parts."""
+    if any(part.index.nlevels > 1 for part in parts):
+        return pd.concat(parts, keys=keys)
+    outer = keys.repeat([len(part) for part in parts])
+    levels = [
+        *map(outer.get_level_values, range(keys.nlevels)),
+        np.concatenate([part.index.to_numpy() for part in parts]),
+    ]
+    index = pd.MultiIndex.from_arrays(levels, names=[*keys.names, parts[0].index.name])
+    return pd.Series(np.concatenate([part.to_numpy() for part in parts]), index, name=parts[0].name)
+
+
+def _stacked(rows: list[pd.Series]) -> pd.DataFrame:
+    """pandas would align each row, even where all have the same labels."""
+    if all(row.index.equals(rows[0].index) for row in rows):
+        return pd.DataFrame(np.array([row.to_numpy() for row in rows]), columns=rows[0].index)
+    return pd.DataFrame(rows)
 
 
 def _parameters(model: Any) -> pd.Series:
