@@ -19,7 +19,7 @@ from skmort.smoothing._table import TableRegressor
 from skmort.wrappers._grouped import GroupedRegressor
 from skmort.wrappers._rate import RateRegressor
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AgePeriodCohortRegressor",

@@ -49,6 +49,12 @@ def test_example(name, expected, capsys):
     assert Path("quickstart.png").exists() == (name == "quickstart")
 
 
+def test_every_image_of_the_plots_page_is_made_by_its_script():
+    runpy.run_path(ROOT / "examples" / "plots.py")
+    shown = re.findall(r"images/(\w+\.png)", (ROOT / "docs" / "plots.md").read_text(encoding="utf-8"))
+    assert sorted(shown) == sorted(path.name for path in Path().glob("*.png"))
+
+
 def test_the_gee_papers_example(external, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["gee_paper.py", *map(str, (external / "hmd").glob("*ltper_1x1.txt"))])
     runpy.run_path(ROOT / "examples" / "gee_paper.py")

@@ -137,6 +137,20 @@ def test_a_short_or_sparse_population_leaves_the_others_intervals_alone(name, ot
 
 
 @pytest.mark.filterwarnings("ignore:.*too small for this")
+@pytest.mark.parametrize("name", SOME)
+def test_a_cohorts_few_cells_have_the_covariance_that_they_have_in_the_whole_surface(name):
+    X, y = denmark((60, 74), (1995, 2010))
+    model, surface = clone(MODELS[name]).fit(X, y), X.assign(year=X.year + 12)
+    for born in 1947, 1946:  # the second question must not get the first one's answer
+        cohort = (surface.year - surface.age == born).to_numpy()
+        few, whole = (
+            np.log(model.simulate(surface[cohort], 4000, 0)),
+            np.log(model.simulate(surface, 4000, 1)[:, cohort]),
+        )
+        assert np.abs(few.std(axis=0) / whole.std(axis=0) - 1).max() < 0.07
+        assert np.abs(np.corrcoef(few.T) - np.corrcoef(whole.T)).max() < 0.09
+
+
 def test_a_failed_refit_is_reported_for_its_population_alone():
     rows = pd.concat(denmark((60, 64), (1993, 2012)), axis=1)
     rows["deaths"] *= (rows.sex == "female") | (rows.year > 2003)

@@ -50,11 +50,21 @@ def test_graduation():
     display = plotting.GraduationDisplay.from_estimator(model, X, y, ax=ax)
     lines = {line.get_label(): line.get_ydata() for line in ax.lines}
     assert display.ax_ is ax
-    assert (ax.get_yscale(), len(ax.collections)) == ("log", 2)
+    assert (ax.get_yscale(), len(ax.collections)) == ("log", 4)
     assert_allclose(lines["male graduated"], model.predict(X[X.sex == "male"]))
     assert len(lines["female observed"]) == (y.deaths[X.sex == "female"] > 0).sum()
     with pytest.raises(ValueError, match="78 curves"):
         plotting.GraduationDisplay.from_estimator(model, *denmark((60, 61)), ax=ax)
+
+
+def test_a_tiny_cell_does_not_stretch_the_graduation():
+    X, y = denmark((60, 80), (2008, 2008), "male")
+    y.loc[0], y.loc[1] = [1, 0.03], [0, 20]
+    display = plotting.GraduationDisplay.from_estimator(ParametricLawRegressor().fit(X, y), X, y)
+    assert display.ax_.get_ylim()[1] < 0.2
+    assert {"no deaths", "off the scale"} < set(display.ax_.get_legend_handles_labels()[1])
+    bar = display.data.dropna(subset="observed").iloc[-1]
+    assert bar.observed_upper / bar.observed == pytest.approx(1 + 2 / np.sqrt(y.deaths.iloc[-1]), abs=0.005)
 
 
 def test_forecast_fan():
@@ -67,6 +77,8 @@ def test_forecast_fan():
         [2022, *model.predict(cell), model[-1].predict_interval(cell, 0.8)[0, 1]],
     )
     assert len(display.ax_.collections) == 8
+    assert display.ax_.lines[-1].get_xdata()[0] == 2012.5
+    assert "0.02" in [label.get_text() for label in display.ax_.get_yticklabels()]
 
 
 def test_residuals_and_their_heat_map():
@@ -74,6 +86,7 @@ def test_residuals_and_their_heat_map():
     panels = plotting.ResidualDisplay.from_estimator(model, X[MALE], Y[MALE]).ax_
     assert [ax.get_xlabel() for ax in panels] == ["Age", "Fitted rate", "Normal quantile"]
     assert (panels[0].lines[0].get_ydata() ** 2).sum() == pytest.approx(model.deviance_)
+    assert [line.get_ydata()[0] for line in panels[0].lines[-2:]] == [-2, 2]
     drawn = plotting.ResidualHeatmapDisplay.from_estimator(model, X[MALE], Y[MALE]).ax_.collections[0].get_array()
     assert drawn.shape == (40, 39)
     assert (drawn**2).sum() == pytest.approx(model.deviance_)

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 import sklearn
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import HistGradientBoostingRegressor, StackingRegressor
 from sklearn.linear_model import LinearRegression, PoissonRegressor
@@ -121,3 +122,35 @@ def test_ages_as_categories_stay_categories():
     last = labelled[(X.year == 2012) & (X.sex == "male")]
     by_hand = life_table(X.age[last.index], model.predict(last), closing="kannisto").ex[0]
     assert life_expectancy(model, last).life_expectancy[0] == pytest.approx(by_hand)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        ParametricLawRegressor("makeham"),
+        ParametricLawRegressor("heligman_pollard", "chi2", bounds={"F": (15, 35)}),
+        ParametricLawRegressor("siler", "squared", init={"B": 1.0}),
+        ParametricLawRegressor("gompertz", "absolute", "q"),
+    ],
+    ids=lambda law: law.law,
+)
+@pytest.mark.parametrize("form", ["counts", "rates"])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_sweep_fits_each_table_as_it_is_fitted_alone(law, form):
+    X, y = denmark((0, 90), (2007, 2012))
+    kept = ~((X.year == 2008) & (X.age > 80))  # tables with other ages
+    X, y = X[kept], (y if form == "counts" else y.deaths / y.exposure)[kept]
+    sweep = GroupedRegressor(law, ["sex", "year"], n_jobs=2 if law.law == "makeham" else None).fit(X, y)
+    for key, rows in X.groupby(["sex", "year"]).groups.items():
+        own, alone = sweep.estimators_[key], clone(law).fit(X.loc[rows, ["age"]], y.loc[rows])
+        assert vars(own).keys() == vars(alone).keys()
+        assert own.loss_ == pytest.approx(alone.loss_, rel=1e-9)
+        assert_allclose(own.predict_interval(X[["age"]][:900:50]), alone.predict_interval(X[["age"]][:900:50]), 1e-4)
+        assert sweep.ages_[key].equals(alone.ages_)
+
+
+@pytest.mark.parametrize("progress", [False, True])
+def test_a_long_sweep_shows_progress(progress, monkeypatch, capsys):
+    monkeypatch.setattr("skmort.wrappers._sweep._QUIET_SECONDS", 0)
+    GroupedRegressor(ParametricLawRegressor(), progress=progress).fit(*denmark((60, 70), (2012, 2012)))
+    assert ("Fitting groups" in capsys.readouterr().err) == progress

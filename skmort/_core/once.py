@@ -19,3 +19,10 @@ class Once:
             if name not in self._results:
                 self._results[name] = compute()
             return self._results[name]
+
+    def latest(self, name: Hashable, question: Hashable, compute: Callable[[], T]) -> T:
+        """Like `get`, but a new `question` replaces the result, so that memory does not grow."""
+        with self._lock:
+            if name not in self._results or self._results[name][0] != question:
+                self._results[name] = question, compute()
+            return self._results[name][1]

@@ -206,7 +206,7 @@ def _auto(state: Plain, stored: Plain) -> Plain:
         "populations": [{"prior": sizes} | {name: fit[name] for name in parts} for fit in fits],
         "shocks": np.array([fit["shock"] for fit in fits]),
         "trust": deaths / (deaths + 200),
-        "own_share": 0.6,
+        "own_share": 0.6 * deaths / (deaths + 200),
     }
     return {"_solution": solution}
 

@@ -40,6 +40,7 @@ from skmort.forecasting._oldest import (
 from skmort.forecasting._sources import Estimation, Source
 
 JUMP_OFFS = ("fitted", "observed")
+_FEW_CELLS, _MANY_PATHS = 1200, 100
 Fit = TypeVar("Fit")
 
 
@@ -293,9 +294,16 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
     def _simulate(self, table: Table, n_paths: int, random: np.random.Generator) -> Floats:
         panel, cells, forecast, rate = self._look_up(table)
         places, paths = self._rows_of(cells), np.empty((n_paths, len(rate)))
-        for population, some, errors in self._errors(panel, forecast, cells).paths(
-            np.array(list(places)), n_paths, random
-        ):
+        model = self._errors(panel, forecast, cells)
+        surface = len(places) * len(model.ages) * len(model.at)
+        if len(rate) <= min(_FEW_CELLS, surface / 3) and len(places) <= 6 and n_paths >= _MANY_PATHS:
+            # Cohorts cross a large surface in few cells. Their covariance serves every later question about them.
+            asked = tuple(own.tobytes() for own in (cells.population, cells.age, cells.year, cells.years))
+            root = self._once.latest("root", asked, lambda: model.root({key: own[1:] for key, own in places.items()}))
+            order = np.concatenate([own for own, _, _ in places.values()])
+            paths[:, order] = perturbed(rate[order], random.standard_normal((n_paths, root.shape[1])) @ root.T)
+            return paths
+        for population, some, errors in model.paths(np.array(list(places)), n_paths, random):
             own, age, year = places[population]
             paths[some, own] = perturbed(rate[own], errors[:, age, year])
         return paths

@@ -122,6 +122,24 @@ class ErrorModel:
                             errors += source.apply(shared[source.key][rank if source.correlated else 0, part])
                     yield int(population), slice(first + start, first + part.stop), errors
 
+    def root(self, cells: dict[int, tuple[Ints, Ints]]) -> Floats:
+        """Of the covariance of a few (age, year) cells of each population. Paths from it need no whole surfaces."""
+        ends = np.cumsum([len(age) for age, _ in cells.values()])
+        covariance = np.zeros((ends[-1], ends[-1]))
+        earlier: dict[Any, list[tuple[int, slice, Floats]]] = {}
+        for (population, (age, year)), end in zip(cells.items(), ends, strict=True):
+            place = slice(end - len(age), end)
+            for source in self.sources(population):
+                own = source.at_cells(age, year)
+                covariance[place, place] += own @ own.T
+                for other, there, theirs in earlier.get(source.key, []):
+                    shared = own @ theirs.T * (self.miss.correlation[population, other] if source.correlated else 1)
+                    covariance[place, there] += shared
+                    covariance[there, place] += shared.T
+                if source.key is not None:
+                    earlier.setdefault(source.key, []).append((population, place, own))
+        return square_root(covariance)
+
     def _stale(self, population: int) -> list[Source]:
         """What an age adds by having been last seen before the rest of its population."""
         panel, has_data = self.panel, self.panel.observed[population].any(axis=-1)

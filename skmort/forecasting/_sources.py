@@ -35,6 +35,13 @@ class Source:
     def variance(self) -> Floats:
         raise NotImplementedError
 
+    def at_cells(self, age: Ints, year: Ints) -> Floats:
+        """The map as a matrix (cell, normal)."""
+        size = int(np.prod(self.shape))
+        step = max(int(_MOST_NUMBERS / (age.max() + 1) / (year.max() + 1)), 1)
+        units = (np.eye(min(step, size - at), size, at).reshape(-1, *self.shape) for at in range(0, size, step))
+        return np.vstack([self.apply(own)[:, age, year] for own in units]).T
+
 
 @dataclass(frozen=True)
 class Separable(Source):
@@ -62,6 +69,14 @@ class Separable(Source):
 
     def variance(self) -> Floats:
         return self._map(np.ones((1, *self.shape)), 2)[0]
+
+    def at_cells(self, age: Ints, year: Ints) -> Floats:
+        by_age, by_year = (
+            np.eye(size)[at] if side is None else side[at]
+            for side, size, at in zip((self.ages, self.years), self.shape, (age, year), strict=True)
+        )
+        by_age = by_age if self.outer is None else by_age * self.outer[age, year, None]
+        return (by_age[:, :, None] * by_year[:, None] * (1 if self.inner is None else self.inner)).reshape(len(age), -1)
 
     def _map(self, values: Floats, power: int) -> Floats:
         if self.inner is not None:

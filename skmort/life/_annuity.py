@@ -244,6 +244,7 @@ def _to_the_end(request: Request, most_years: float) -> Request:
     spans = zip(request.periods.middle[request.period], request.ages, strict=True)
     return replace(
         request,
+        cells=None,
         years=np.unique(
             np.concatenate([year + np.arange(min(last - age + 1, max(most_years, 1))) for year, age in spans])
         ),

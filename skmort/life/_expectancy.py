@@ -75,9 +75,8 @@ def life_expectancy(
 
     results = {"life_expectancy": evaluate(rates)[0]}
     if level is not None:
-        values = np.vstack(
-            [evaluate(paths) for paths in paths_in_chunks(model, rows, rates.size, n_paths, random_state)]
-        )
+        size = sum(request.n_rates for request in requests)
+        values = np.vstack([evaluate(paths) for paths in paths_in_chunks(model, rows, size, n_paths, random_state)])
         results["lower"], results["upper"] = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
     asked = np.concatenate([request.rows[request.period] for request in requests])
     ages = whole_if_possible(np.concatenate([request.ages for request in requests]))

@@ -14,6 +14,8 @@ from skmort._input.groups import Curve, LastGroup, Spacing, joined_groups, settl
 from skmort._input.table import Table, as_frame, in_container_of, stack_tables
 from skmort.life._table import SEXES, require_joined, warn_of_early_end
 
+_UNUSED_RATE = 0.1  # fills the cells that no cohort meets
+
 
 @dataclass(frozen=True)
 class Request:
@@ -28,6 +30,7 @@ class Request:
     period: Ints  # by question, as is the next
     ages: Floats
     years: Floats  # for cohorts, the single years at which the model is asked
+    cells: Bools | None = None  # by (time, group): the only rates that are needed
 
     @property
     def n_times(self) -> int:
@@ -36,6 +39,10 @@ class Request:
     @property
     def n_rates(self) -> int:
         return self.n_times * len(self.groups)
+
+    @property
+    def n_asked(self) -> int:
+        return self.n_rates if self.cells is None else int(self.cells.sum())
 
 
 def years_until(groups: AgeGroups, closing: str, first: int) -> Floats:
@@ -90,7 +97,7 @@ def _make_requests(schedule: Schedule, ages: Any, kind: str, closing: str) -> li
             groups, templates = groups.take(needed), None if templates is None else templates[needed]
             asked = periods.take(rows)
             request = Request(kind, sex, groups, templates, rows, asked, period[among], wanted[among], np.zeros(0))
-            requests.append(request if kind == "period" else replace(request, years=_cohort_years(request, closing)))
+            requests.append(request if kind == "period" else _for_cohorts(request, closing))
     return requests
 
 
@@ -111,6 +118,21 @@ def _needed(groups: AgeGroups, youngest: float) -> Bools:
     if (groups.width[:-1] > 1).any():
         return np.ones(len(groups), dtype=bool)
     return groups.start >= min(youngest, groups.start[-1] - CLOSING_YEARS - 1)
+
+
+def _for_cohorts(request: Request, closing: str) -> Request:
+    """At single ages a cohort needs only its diagonal, and the ages from which each of its last years is closed."""
+    groups, years = request.groups, _cohort_years(request, closing)
+    if (groups.width[:-1] != 1).any() or 1 < groups.width[-1] < np.inf:
+        return replace(request, years=years)
+    cells, starts = np.zeros((len(years), len(groups)), dtype=bool), closed_groups(groups, closing).start
+    for age in np.unique(request.ages):
+        first, begins = int(np.searchsorted(starts, age)), request.periods.middle[request.period[request.ages == age]]
+        times = np.searchsorted(years, begins[:, None] + years_until(groups, closing, first))
+        own = np.arange(first, len(groups))
+        cells[times[:, : len(own)], own] = True
+        cells[times[:, max(len(own) - 1, 0) :], -int(CLOSING_YEARS) - 2 :] = True
+    return replace(request, years=years, cells=cells)
 
 
 def _cohort_years(request: Request, closing: str) -> Floats:
@@ -254,8 +276,13 @@ def _sex(schedule: Schedule, names: tuple[str, ...]) -> str | None:
 
 def split_by_request(requests: list[Request], rates: Floats) -> list[tuple[Request, Floats]]:
     """From rates (path, row) for `rows_to_ask` to each request's (path, time, age)."""
-    parts = np.split(rates, np.cumsum([request.n_rates for request in requests])[:-1], axis=1)
-    return [(own, part.reshape(len(rates), -1, len(own.groups))) for own, part in zip(requests, parts, strict=True)]
+    parts, result = np.split(rates, np.cumsum([request.n_asked for request in requests])[:-1], axis=1), []
+    for own, part in zip(requests, parts, strict=True):
+        if own.cells is not None:
+            asked, part = part, np.full((len(rates), own.n_rates), _UNUSED_RATE)
+            part[:, own.cells.ravel()] = asked
+        result.append((own, part.reshape(len(rates), -1, len(own.groups))))
+    return result
 
 
 def rows_to_ask(schedule: Schedule, requests: list[Request]) -> Any:
@@ -275,4 +302,5 @@ def _rows_of(schedule: Schedule, request: Request) -> Table:
         changed |= {"year": np.repeat(request.years, len(groups)), "year_width": np.ones(request.n_rates)}
     elif request.templates is not None:
         return schedule.in_periods_of(schedule.copied_table(sources), np.repeat(request.rows, len(groups)))
-    return schedule.copied_table(sources, **changed)
+    kept = slice(None) if request.cells is None else request.cells.ravel()
+    return schedule.copied_table(sources[kept], **{name: values[kept] for name, values in changed.items()})

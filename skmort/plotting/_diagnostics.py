@@ -7,10 +7,10 @@ import pandas as pd
 from scipy import special
 
 from skmort._core.cells import Rate
-from skmort._core.messages import check_level, listing
+from skmort._core.messages import listing
 from skmort._core.noise import unit_deviance
 from skmort._estimator.schedule import read_schedule
-from skmort._estimator.wrapped import describe, predict_interval, unwrap
+from skmort._estimator.wrapped import describe, unwrap
 from skmort._input.table import as_table
 from skmort._input.target import read_target, settle_noise
 from skmort.plotting._display import COLOURS, DIVERGING, Display, whole_ticks
@@ -36,7 +36,10 @@ def _residuals(estimator: Any, X: Any, y: Any, sample_weight: Any) -> pd.DataFra
 
 
 class ResidualDisplay(Display):
-    """Three panels: residuals against age, against the fitted rate, and against normal quantiles."""
+    """Three panels: residuals against age, against the fitted rate, and against normal quantiles.
+
+    Dashed lines are two standard deviations out: the model's, or for rates alone the residuals' own.
+    """
 
     @classmethod
     def from_estimator(cls, estimator: Any, X: Any, y: Any, *, sample_weight: Any = None, ax: Any = None) -> Self:
@@ -54,6 +57,7 @@ class ResidualDisplay(Display):
     def _draw(self, ax: Any) -> None:
         residual, count = self.data["residual"], len(self.data)
         quantiles = special.ndtri((residual.rank(method="first") - 0.5) / count)
+        deviation = residual.std() if self.data.attrs.get("residual", "").startswith("log") else 1.0
         against = {
             self.data.columns[0]: self.data.iloc[:, 0],
             "Fitted rate": self.data["fitted"],
@@ -64,8 +68,12 @@ class ResidualDisplay(Display):
             slope = residual.std() if name == "Normal quantile" else 0
             ends = np.array([x.min(), x.max()])
             panel.plot(ends, ends * slope + (residual.mean() if slope else 0), color="black", linewidth=1)
+            for side in () if slope else (-2, 2):
+                panel.axhline(side * deviation, color="grey", linestyle="--", linewidth=0.8)
             wide = name == "Fitted rate" and ends[1] > 10 * ends[0]
             panel.set(xlabel=name, ylabel=self.data.attrs.get("residual"), xscale="log" if wide else "linear")
+            if wide:
+                panel.xaxis.set_major_formatter("{x:g}")
 
 
 class ResidualHeatmapDisplay(Display):
@@ -107,49 +115,3 @@ class CorrelationDisplay(Display):
         self.figure_.colorbar(mesh, ax=ax, label="Working correlation")
         ax.set(xlabel="Year", ylabel="Year", aspect="equal")
         whole_ticks(ax.xaxis, ax.yaxis)
-
-
-class FunnelDisplay(Display):
-    """Each row's deaths over those expected, with the limits of the binomial and of the fitted model.
-
-    Rows outside the first limits but inside the second would be false alarms under the binomial. Rows outside both are
-    ringed; the index of `data` gives their positions in `X`.
-    """
-
-    @classmethod
-    def from_estimator(
-        cls, estimator: Any, X: Any, y: Any, *, sample_weight: Any = None, level: float = 0.95, ax: Any = None
-    ) -> Self:
-        """Draw the rows against their expected deaths. Each row has its own limits, given its features."""
-        from scipy.stats import binom
-
-        check_level(level)
-        if not hasattr(unwrap(estimator)[0], "pearson_residuals"):
-            raise ValueError("A funnel plot needs a BetaBinomialRegressor or a QuasiBinomialRegressor.")
-        target, mean = read_target(y, sample_weight, as_table(X).n_rows), estimator.predict(X)
-        if not target.noise.has_exposure:
-            raise ValueError("A funnel plot needs the number of lives. Give y two columns, deaths and exposure.")
-        lives = np.maximum(np.round(target.exposure), 1)[:, None]
-        binomial = binom.ppf([(1 - level) / 2, (1 + level) / 2], lives, np.minimum(mean, 1)[:, None]) / lives
-        rates = np.column_stack([target.rate, binomial, predict_interval(estimator, X, level, target.exposure)])
-        data = pd.DataFrame(
-            rates / mean[:, None], columns=["ratio", "binomial_lower", "binomial_upper", "lower", "upper"]
-        )
-        data = data.assign(expected=mean * target.exposure)[target.used].sort_values("expected")
-        data.attrs["level"] = level
-        return cls(data).plot(ax)
-
-    def _draw(self, ax: Any) -> None:
-        data, level = self.data, f"{self.data.attrs['level']:.0%}"
-        for prefix, name, colour, line in (("binomial_", "binomial", COLOURS[1], "--"), ("", "model", COLOURS[0], "-")):
-            ax.plot(
-                data["expected"], data[f"{prefix}lower"], line, color=colour, lw=1.2, label=f"{level} {name} limits"
-            )
-            ax.plot(data["expected"], data[f"{prefix}upper"], line, color=colour, lw=1.2)
-        ax.plot(data["expected"], data["ratio"], "o", color="0.25", markersize=3, label="observed")
-        outside = data[~data["ratio"].between(data["lower"], data["upper"])]
-        ax.plot(outside["expected"], outside["ratio"], "o", color="black", markersize=7, markerfacecolor="none")
-        ax.axhline(1, color="grey", linewidth=0.8)
-        wide = data["expected"].max() > 10 * data["expected"].min()
-        ax.set(xlabel="Expected deaths", ylabel="Observed / expected deaths", xscale="log" if wide else "linear")
-        ax.legend(frameon=False)

@@ -61,3 +61,14 @@ def whole_ticks(*axes: Any) -> None:
     """Years and horizons have no halves."""
     for axis in axes:
         axis.get_major_locator().set_params(integer=True, steps=[1, 2, 5, 10])
+
+
+def log_axis(axis: Any) -> None:
+    """Label a log scale with plain numbers, as many as its span has room for. Call it once the limits are set."""
+    from matplotlib import ticker
+
+    low, high = axis.get_view_interval()
+    multiples = [1] if high > 300 * low else [1, 2, 5] if high > 12 * low else [1, 1.5, 2, 3, 4, 5, 6, 8]
+    axis.set_major_locator(ticker.LogLocator(subs=multiples) if high > 2 * low else ticker.MaxNLocator(6))
+    axis.set_major_formatter(lambda value, _: np.format_float_positional(value, 3, fractional=False, trim="-"))
+    axis.set_minor_formatter(ticker.NullFormatter())

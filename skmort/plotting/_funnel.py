@@ -14,7 +14,7 @@ from skmort._input.table import as_table
 from skmort._input.target import read_target
 from skmort.experience import actual_vs_expected
 from skmort.experience._comparison import read_experience
-from skmort.plotting._display import COLOURS, Display
+from skmort.plotting._display import COLOURS, Display, log_axis
 
 _MOST_NAMES = 12
 _LINES = ("-", "--", ":", "-.")
@@ -82,6 +82,8 @@ class FunnelDisplay(Display):
         ax.axhline(1, color="grey", linewidth=0.8)
         wide = data["expected"].max() > 10 * data["expected"].min()
         ax.set(xlabel="Expected deaths", ylabel="Observed / expected deaths", xscale="log" if wide else "linear")
+        if wide:
+            log_axis(ax.xaxis)
         ax.legend(frameon=False)
 
 

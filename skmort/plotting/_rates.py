@@ -8,11 +8,12 @@ import pandas as pd
 
 from skmort._core.cells import Rate
 from skmort._core.messages import check_option, check_whole_number, listing
+from skmort._core.noise import count_limits
 from skmort._estimator.schedule import Schedule, read_schedule
 from skmort._estimator.wrapped import predict_interval
-from skmort._input.target import read_target
+from skmort._input.target import read_target, settle_noise
 from skmort.model_selection import Backtest, backtest
-from skmort.plotting._display import Display, styled, whole_ticks
+from skmort.plotting._display import Display, log_axis, styled, whole_ticks
 
 _RATE_AXIS = "Death rate (log scale)"
 _MEASURES = {
@@ -32,11 +33,17 @@ def _draw_observed(ax: Any, x: pd.Series, rate: pd.Series, colour: str, marker: 
     ax.plot(x[rate > 0], rate[rate > 0], marker, color=colour, markersize=3.5, markerfacecolor="none", label=label)
     if (rate == 0).any():  # a log scale has no place for them
         bottom = ax.get_xaxis_transform()
-        ax.plot(x[rate == 0], np.zeros((rate == 0).sum()), marker=6, linestyle="", color=colour, transform=bottom)
+        named = label is not None and "no deaths" not in ax.get_legend_handles_labels()[1]
+        style = {"marker": 10, "linestyle": "", "color": colour, "label": "no deaths" if named else None}
+        ax.plot(x[rate == 0], np.zeros((rate == 0).sum()), transform=bottom, **style)
 
 
 class GraduationDisplay(Display):
-    """Observed and graduated rates by age on a log scale, with a band. Carets on the axis mark zero rates."""
+    """Observed and graduated rates by age on a log scale, with a band.
+
+    Counts give the observed rates Poisson error bars. Carets mark ages without deaths at the bottom, and at the top
+    any rate from a cell so small that it is not allowed to stretch the axis.
+    """
 
     @classmethod
     def from_estimator(
@@ -61,7 +68,14 @@ class GraduationDisplay(Display):
             series = (series + " " + [f"{year:g}" for year in years]).str.strip()
         data, width = pd.DataFrame({"series": series, "age": groups.middle}), groups.width
         data["observed"] = np.where(target.used, target.rate, np.nan)
-        exposure = target.exposure if target.noise.has_exposure else None
+        exposure, fitted = target.exposure if target.noise.has_exposure else None, estimator.predict(X)
+        is_solid = target.rate < 20 * fitted
+        if settle_noise(target, schedule.age).noise.is_known:
+            is_solid = (fitted * target.exposure >= 0.5) | (target.deaths >= 3) | (target.rate < 3 * fitted)
+            if level is not None:
+                lives = np.where(target.used, target.exposure, np.nan)[:, None]
+                data[["observed_lower", "observed_upper"]] = count_limits(target.deaths, level) / lives
+        data["in_view"] = data["observed"].where(is_solid & (target.rate > 0))
         if schedule.is_curve and schedule.rate is Rate.CENTRAL and kind == "confidence" and (width > 1).any():
             # Draw the law itself: joining the groups' values would hide whatever it does inside them.
             n_ages = np.where(np.isinf(width), np.maximum(101 - schedule.age, 1), width).astype(int)
@@ -81,11 +95,23 @@ class GraduationDisplay(Display):
     def _draw(self, ax: Any) -> None:
         for name, rows, colour, marker in styled(self.data):
             _draw_observed(ax, rows["age"], rows["observed"], colour, marker, f"{name} observed".strip())
+            if "observed_lower" in rows:
+                seen = rows[rows["observed"] > 0]
+                ax.vlines(seen["age"], seen["observed_lower"], seen["observed_upper"], color=colour, lw=0.6, alpha=0.6)
             curve = rows.dropna(subset="fitted")
             ax.plot(curve["age"], curve["fitted"], color=colour, label=f"{name} graduated".strip())
             if "lower" in curve:
                 ax.fill_between(curve["age"], curve["lower"], curve["upper"], color=colour, alpha=0.2, linewidth=0)
-        ax.set(xlabel="Age", ylabel=_RATE_AXIS, yscale="log")
+        shown = self.data[["fitted", "in_view" if "in_view" in self.data else "observed"]]
+        low, high = shown[shown > 0].min(axis=None), shown.max(axis=None)
+        margin = 1.1 * (high / low) ** 0.05
+        ax.set(xlabel="Age", ylabel=_RATE_AXIS, yscale="log", ylim=(low / margin, high * margin))
+        if len(above := self.data["age"][self.data["observed"] > high * margin]):
+            top = ax.get_xaxis_transform()
+            ax.plot(
+                above, np.ones(len(above)), marker=11, linestyle="", color="0.3", transform=top, label="off the scale"
+            )
+        log_axis(ax.yaxis)
         ax.legend(title=self.data.attrs.get("band"), frameon=False)
 
 
@@ -143,7 +169,10 @@ class ForecastDisplay(Display):
                     alpha=0.15,
                     lw=0,
                 )
+        if (end := self.data.dropna(subset="observed")["year"].max()) < self.data["year"].max():
+            ax.axvline(end + 0.5, color="grey", linestyle=":", linewidth=1, label="end of the data")
         ax.set(xlabel="Year", ylabel=_RATE_AXIS, yscale="log")
+        log_axis(ax.yaxis)
         whole_ticks(ax.xaxis)
         ax.legend(title=f"{' and '.join(levels)} intervals" if levels else None, frameon=False)
 

@@ -13,6 +13,7 @@ PARTS = {
     for part in (
         speed.binomial,
         speed.laws,
+        speed.sweeps,
         speed.gee,
         speed.family,
         smoothing.smoothing,

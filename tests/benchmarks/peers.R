@@ -25,7 +25,7 @@ if (arguments[1] == "MortalityLaws") {
       else list(mx = rows$target)
     do.call(MortalityLaw, c(list(x = rows$age, law = rows$law[1], opt.method = method[[rows$loss[1]]]), given))
   }
-  report("sweep", function() lapply(cases, fit), 1)
+  for (name in names(cases)) report(name, function() fit(cases[[name]]), 1)
 }
 
 if (arguments[1] == "geepack") {

@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 
-from skmort import BetaBinomialRegressor, GEEMortalityRegressor, ParametricLawRegressor
+from skmort import BetaBinomialRegressor, GEEMortalityRegressor, GroupedRegressor, ParametricLawRegressor
+from skmort.datasets import make_mortality
 from skmort.io import read_table
 from tests.benchmarks.reading import write_clean_file
-from tests.cases import EXTERNAL, austria_czechia, binomial_case, denmark, family_model, law_case, reference
+from tests.cases import COUNTS, EXTERNAL, austria_czechia, binomial_case, denmark, family_model, law_case, reference
 
 PEER_LAWS = {
     "gompertz_modal": "gompertz0",
@@ -73,13 +74,31 @@ def laws():
         frames.append(rows.assign(case=case.Index, age=X.age + case.age_shift, **names))
     peer = time_in_r("MortalityLaws", {"laws": pd.concat(frames)})
 
-    def sweep():
-        losses[:] = [ParametricLawRegressor(case.law, case.loss, case.rate).fit(X, y).loss_ for case, X, y in cases]
+    def fit(case, X, y):
+        losses.append(ParametricLawRegressor(case.law, case.loss, case.rate).fit(X, y).loss_)
 
-    show(f"{len(cases)} fits", best_time(sweep, 1), "MortalityLaws", peer.get("sweep"))
+    ours = pd.Series([best_time(partial(fit, *case), 1) for case in cases])
+    show(f"{len(cases)} fits", ours.sum(), "MortalityLaws", sum(peer.values()) if peer else None)
+    if peer:
+        theirs = pd.Series([peer[str(number)] for number in table.index])
+        print(f"  the median fit is {(theirs / ours).median():.1f} times as fast")
+        for year, rows in table.groupby("year").groups.items():
+            total, median = theirs[rows].sum() / ours[rows].sum(), (theirs / ours)[rows].median()
+            print(f"  {year}: {total:.1f} in all, and the median fit {median:.1f}")
     ratio = losses / table.peer_loss
     print(f"  loss within 0.1% of the peer's or lower: {(ratio <= 1.001).mean():.1%}", end="; ")
     print(f"more than 1% lower: {(ratio < 0.99).mean():.1%}; at worst {ratio.max() - 1:.2%} higher")
+
+
+def sweeps():
+    """Laws for 600 tables in one GroupedRegressor, beside a loop over the tables."""
+    X, y = make_mortality(20, random_state=0)
+    for law, youngest in {"gompertz": 50, "makeham": 30, "kannisto": 70, "siler": 0, "heligman_pollard": 0}.items():
+        model, rows = ParametricLawRegressor(law), X.join(y)[X.age >= youngest]
+        tables = [(own[["age"]], own[COUNTS]) for _, own in rows.groupby(["population", "year"])]
+        loop = sum(best_time(partial(model.fit, *table), 1) for table in tables)
+        sweep = GroupedRegressor(model, ["population", "year"], progress=False)
+        show(law, best_time(partial(sweep.fit, rows[list(X)], rows[COUNTS]), 1), "a loop", loop)
 
 
 def gee():

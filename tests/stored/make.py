@@ -26,7 +26,7 @@ def data(model):
 
 def answers(model):
     X, _ = data(model)
-    X = X.assign(year=X.year + 3)
+    X = X if isinstance(model, skmort.TableRegressor) else X.assign(year=X.year + 3)
     return {"predict": model.predict(X), "interval": model.predict_interval(X, kind="confidence")}
 
 
@@ -47,6 +47,10 @@ if __name__ == "__main__":
         skmort.AutoMortalityRegressor(),
         skmort.GroupedRegressor(skmort.ParametricLawRegressor()),
         skmort.RateRegressor(DummyRegressor()),
+        skmort.GEEMortalityRegressor("arma", 1, jump_off="correlated"),
+        skmort.WhittakerRegressor(year="year"),
+        skmort.WhittakerRegressor(order=1, standard={age: 1e-4 * 1.08**age for age in range(50, 90)}),
+        skmort.TableRegressor(),
     ]
     with gzip.open(Path(__file__).with_name(f"format_{PICKLE_FORMAT}.pickle.gz"), "xb") as file:
         pickle.dump([(model.fit(*data(model)), answers(model)) for model in models], file)

@@ -14,7 +14,7 @@ from skmort._estimator.stored import PICKLE_FORMAT
 from tests.stored.make import answers, data
 
 
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize("version", range(1, PICKLE_FORMAT + 1))
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_stored_estimators_give_their_old_answers(version):
