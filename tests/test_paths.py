@@ -113,7 +113,7 @@ def test_populations_share_errors_only_as_far_as_they_did(name):
     rows = pd.concat([population(*pair) for pair in zip("abcde", [0, 0, 1, 2, 3], strict=True)])
     asked = pd.DataFrame({"population": list("abcde"), "age": 70, "year": 2030})
     correlation = np.corrcoef(np.log(fit(name, rows).simulate(asked, 2000, 0)).T)
-    assert correlation[0, 1] > 0.6
+    assert correlation[0, 1] > 0.5  # a pair counts half by its own past, and half by the mean of all pairs
     assert np.abs(correlation[1:, 1:][np.triu_indices(4, 1)]).mean() < 0.3
 
 
@@ -136,7 +136,6 @@ def test_a_short_or_sparse_population_leaves_the_others_intervals_alone(name, ot
     assert np.median(np.diff(np.log(joined)) / np.diff(np.log(alone))) == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.filterwarnings("ignore:.*too small for this")
 @pytest.mark.parametrize("name", SOME)
 def test_a_cohorts_few_cells_have_the_covariance_that_they_have_in_the_whole_surface(name):
     X, y = denmark((60, 74), (1995, 2010))
@@ -151,6 +150,7 @@ def test_a_cohorts_few_cells_have_the_covariance_that_they_have_in_the_whole_sur
         assert np.abs(np.corrcoef(few.T) - np.corrcoef(whole.T)).max() < 0.09
 
 
+@pytest.mark.filterwarnings("ignore:.*too small for this")
 def test_a_failed_refit_is_reported_for_its_population_alone():
     rows = pd.concat(denmark((60, 64), (1993, 2012)), axis=1)
     rows["deaths"] *= (rows.sex == "female") | (rows.year > 2003)

@@ -61,6 +61,9 @@ def expected_failures(estimator):
     }
     if hasattr(estimator, "link"):
         failures["check_estimators_empty_data_messages"] = "No columns means an intercept only."
+    if isinstance(estimator, skmort.TableRegressor):
+        failures["check_fit2d_1feature"] = "One column is the age, and a table refuses repeated ones."
+        failures["check_fit_idempotent"] = "A table has no rates for held-out cells."
     return failures
 
 

@@ -101,7 +101,8 @@ def central_rates(groups: AgeGroups, values: Floats, rate: Rate, sex: str | None
     # All die in an open group, so its probability says nothing. Its rate is extrapolated from the younger ones.
     closed = groups.take(~groups.is_open)
     m = _invert(closed, values[..., :-1], sex)
-    return np.concatenate([m, 1 / years_beyond(closed, m, "kannisto")[..., None]], axis=-1)
+    without_zeros = np.where(m > 0, m, np.maximum.accumulate(m, axis=-1))
+    return np.concatenate([m, 1 / years_beyond(closed, without_zeros, "kannisto")[..., None]], axis=-1)
 
 
 def survival(groups: AgeGroups, m: Floats, sex: str | None) -> tuple[Floats, Floats]:

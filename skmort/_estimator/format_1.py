@@ -18,6 +18,8 @@ def upgrade(classes: list[str], stored: Plain) -> Plain:
     stored = dict(stored)
     if "PanelRegressor" in classes:
         stored["year_width"] = "year_width"
+    if "GroupedRegressor" in classes:
+        stored["progress"] = True
     if "_state" not in stored:  # it was never fitted
         return stored
     state = stored.pop("_state")

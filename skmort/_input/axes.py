@@ -85,7 +85,7 @@ def _holds_text(values: Any) -> bool:
     """Whether a column has labels that are not just numbers in another dtype."""
     if values.dtype.kind not in "OSU" or holds_times(values):
         return False
-    distinct = pd.Series(np.asarray(pd.unique(values), dtype=object)).dropna()
+    distinct = pd.Series(np.asarray(pd.Series(values).unique(), dtype=object)).dropna()
     labels = distinct[[isinstance(value, str | pd.Interval) for value in distinct]]
     return bool(pd.to_numeric(labels.astype(str), errors="coerce").isna().any())
 

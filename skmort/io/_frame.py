@@ -51,7 +51,7 @@ def table_in_frame(name: str, frame: pd.DataFrame, hints: Hints) -> RawTable:
         raise ValueError(f"{name} has no data rows.")
     frame = frame.iloc[lines]
     levels = [list(map(_header, frame.columns.get_level_values(level))) for level in range(frame.columns.nlevels)]
-    sample = frame.head(50).astype(object).fillna("").map(as_cell).to_numpy().tolist()
+    sample = [["" if pd.isna(cell) else as_cell(cell) for cell in row] for row in frame.head(50).to_numpy(dtype=object)]
     headers = settle_headers(name, stack_rows(levels), sample, hints)
 
     columns: list[Column] = []

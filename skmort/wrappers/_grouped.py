@@ -68,7 +68,6 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
     """
 
     _grouping: Grouping
-    progress = True  # for those stored before it was a parameter
 
     def __init__(self, estimator: Any, by: Any = "auto", n_jobs: int | None = None, *, progress: bool = True) -> None:
         self.estimator = estimator
