@@ -1,13 +1,13 @@
 """A pandas frame as a raw table, so that pandas can do the parsing and we the meaning."""
 
 import datetime
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ._cells import Cell, Cells, Column, RawTable
+from ._headers import read_headers
 from ._hints import Hints
 from ._layout import settle_headers, stack_rows
 
@@ -18,13 +18,9 @@ def as_cell(value: Any) -> Cell:
         return value
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
-    if isinstance(value, bool) or not isinstance(value, Real):
-        return "" if value is None else str(value)
-    return (
-        str(int(float(value)))
-        if float(value).is_integer() and isinstance(value, float)
-        else (float(value) if isinstance(value, float) else str(value))
-    )
+    if isinstance(value, float):
+        return str(int(value)) if value.is_integer() else float(value)
+    return "" if value is None else str(value)
 
 
 def _cells(column: pd.Series) -> Cells:
@@ -39,12 +35,10 @@ def _header(label: Any) -> str:
 
 
 def table_in_frame(name: str, frame: pd.DataFrame, hints: Hints) -> RawTable:
-    """An index with a name counts as columns. So does one without, where the columns are only years or sexes."""
-    is_matrix = (
-        bool(hints.values) and not frame.columns.astype(str).str.contains("age|alter|edad|unnamed", case=False).any()
-    )
-    is_matrix = is_matrix and all(pd.api.types.is_numeric_dtype(kind) for kind in frame.dtypes) and not hints.renames
-    if any(frame.index.names) or (is_matrix and not isinstance(frame.index, pd.RangeIndex)):
+    """An index with a name counts as columns. So does one without, where the columns are only years, sexes or ages."""
+    texts = list(map(_header, frame.columns.get_level_values(-1)))
+    is_matrix = all(header.across for header in read_headers(texts, hints.renames))
+    if any(frame.index.names) or (is_matrix and not frame.index.equals(pd.RangeIndex(len(frame)))):
         frame = frame.reset_index(names=[own or "" for own in frame.index.names], allow_duplicates=True)
     lines = np.flatnonzero(frame.notna().any(axis=1))
     if not len(lines):

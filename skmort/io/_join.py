@@ -7,6 +7,8 @@ from ._headers import KEYS, NOTE, VALUES
 
 def join(frames: list[pd.DataFrame], notices: list[str]) -> pd.DataFrame:
     """Frames with the same values, such as one for each sex, follow one another. The rest are matched by cell."""
+    if any("year_width" in frame for frame in frames):
+        frames = [own.assign(year_width=1) if "year" in own and "year_width" not in own else own for own in frames]
     kinds: dict[tuple[str, ...], list[pd.DataFrame]] = {}
     for frame in frames:
         kinds.setdefault(tuple(name for name in VALUES if name in frame), []).append(frame)
@@ -26,6 +28,14 @@ def _match(left: pd.DataFrame, right: pd.DataFrame, notices: list[str]) -> pd.Da
     held = [next(name for name in VALUES if name in frame) for frame in (left, right)]
     if both := [name for name in VALUES if name in left and name in right]:
         raise ValueError(f"Two of the tables hold {both[0]!r}. Drop one with columns={{'<its header>': None}}.")
+    for name, own, other in zip(held, (left, right), (right, left), strict=True):
+        if "age" in own and "age_width" not in own and "age" in other:
+            skipped = ~other["age"].isin(own["age"]) & other["age"].between(own["age"].min(), own["age"].max())
+            if skipped.any():
+                raise ValueError(
+                    f"The table of {name} has no age {other['age'][skipped].iloc[0]:g}, so its ages may start groups. "
+                    "Read each by itself, add up the finer groups or set `age_width`, and pass both frames."
+                )
     shared = [name for name in left if name in right]
     widths, remarks = [name for name in shared if name.endswith("_width")], list(filter(NOTE.search, shared))
     keys = [name for name in shared if name not in widths + remarks]

@@ -48,15 +48,21 @@ def load(source: Any, hints: Hints, notices: list[str]) -> tuple[RawTable, Hints
         notices += guesses
 
     publisher = recognise(document)
-    if publisher is None or hints.header is not None or hints.sep is not None:
-        return general(hints), hints, publisher
+    if publisher is None:
+        return general(hints), hints, None
     if publisher.encoding:
         notices.clear()  # of the guess at a code page
-    if publisher.read is None:
+    if publisher.read is None or hints.header is not None or hints.sep is not None:
         renames = {old: new for old, new in publisher.renames.items() if str(old) in head}
         hints = replace(hints, renames=renames | dict(hints.renames))
-        return general(hints), hints, publisher
+        return _with_count_unit(general(hints), publisher.count_unit), hints, publisher
     return _read_as_issued(publisher, document, hints, notices) or (general(hints), hints, None)
+
+
+def _with_count_unit(table: RawTable, unit: float | None) -> RawTable:
+    counts = ("deaths", "exposure", "population")
+    headers = [replace(own, unit=own.unit or unit) if own.role in counts else own for own in table.headers]
+    return replace(table, headers=headers)
 
 
 def _read_as_issued(

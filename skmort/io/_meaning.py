@@ -19,7 +19,7 @@ from ._tidy import other_columns, stack_values, to_frame
 from ._units import check_count_unit, rate_unit
 
 _COHORT_TITLE = re.compile(r"\bcohorts?\b|\byears? of birth\b|\bbirth years?\b", re.I)
-_COHORT_NAME = re.compile(r"(?<![A-Za-z])c(Mx|Exposures)|ltcoh")
+_COHORT_NAME = re.compile(r"(?<![A-Za-z])c(Mx|Exposures)|ltcoh|CohLife")
 
 
 def to_tidy(table: RawTable, hints: Hints, notices: list[str]) -> pd.DataFrame:

@@ -47,7 +47,7 @@ def to_xy(
         A column to return as ``y``, such as "rate" or "qx". By default ``y`` holds deaths and exposure, or the
         rates if the frame lacks those.
     derive_exposure : bool, default=False
-        Take the exposure as deaths over rate. Where there are no deaths, it is interpolated over the years or ages.
+        Take a missing exposure as deaths over rate. Where there are no deaths, it is interpolated over years or ages.
 
     Returns
     -------
@@ -148,12 +148,13 @@ def _implied_exposure(frame: pd.DataFrame, labels: str | Sequence[str] | None) -
     names = [name for name in rows if _may_be_label(rows, name)] if labels is None else _check_labels(rows, labels, [])
     logs = np.log(rows["deaths"].where(rows["deaths"] > 0) / rows["rate"].where(rows["rate"] > 0))
     times = [name for name in ("year", "month", "week") if name in rows]
+    known = rows["exposure"].astype(float) if "exposure" in rows else pd.Series(np.nan, rows.index)
     for along, within in ((times, ["age"]), (["age"], times)):
         if along and (logs.isna() & (rows["deaths"] == 0)).any():
             ordered = rows.assign(logs=logs, all=0).sort_values(along).groupby([*names, *within, "all"], dropna=False)
             filled = ordered["logs"].transform(lambda own: own.interpolate(limit_direction="both"))
             logs = logs.fillna(filled.where(rows["deaths"] == 0))
-    return np.exp(logs.to_numpy(dtype=float))
+    return known.fillna(np.exp(logs.astype(float))).to_numpy()
 
 
 def _targets(frame: pd.DataFrame, target: str | None) -> list[str]:

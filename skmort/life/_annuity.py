@@ -162,6 +162,7 @@ def annuity(
             columns[1:, groups] = np.quantile(
                 values[:, 1:], [(1 - level) / 2, (1 + level) / 2], axis=1, overwrite_input=True
             )
+        del values  # or two batches would be in memory at once
     for notice in dict.fromkeys(notices):
         warn(*notice)
     return result.assign(**dict(zip(("annuity", "lower", "upper"), columns, strict=False)))

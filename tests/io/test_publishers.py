@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal
 from skmort.io import read_table, to_xy
 from tests.io.layouts import LAYOUTS, SOA
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(left out|Restored)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(left out|Restored|Y_OPEN)")
 ROWS = [["age", "rate (%)", "note"], [60, 1.5, "a"], ["61+", 2.5, "b"]]
 
 
@@ -63,6 +63,16 @@ def test_what_would_be_misread_is_refused(write, text, message):
 def test_wonders_hidden_rows_that_are_not_certain_get_a_warning(write, change, message):
     with pytest.warns(UserWarning, match=f"{message}.*not missing at random"):
         read_table(write(LAYOUTS["wonder"][1].replace(*change)))
+
+
+def test_what_a_publisher_means_survives_the_general_reader(write):
+    path = write(LAYOUTS["wpp"][1])
+    for arguments in {"sep": ","}, {"usecols": ["AgeGrp", "DeathMale"], "columns": {"DeathMale": "deaths"}}:
+        assert read_table(path, **arguments).deaths[0] == 250
+    with pytest.raises(ValueError, match="years of birth"):
+        read_table(write(*LAYOUTS["ssa"][1::-1]), usecols=["Year", "x", "q(x)"])
+    with pytest.warns(UserWarning, match=r"Y_OPEN.*as 1\+"):
+        read_table(write(*LAYOUTS["eurostat bulk"][1::-1]))
 
 
 def old_workbook():

@@ -92,9 +92,26 @@ def test_deaths_and_population_are_joined(write):
             read_table(deaths, other)
 
 
+def test_joins_mind_widths_that_only_one_table_states():
+    pooled = pd.DataFrame({"year": "2018-2020", "age": [0, 5, 10], "deaths": 30})
+    people = pd.DataFrame({"year": 2018, "age": range(11), "population": 1000})
+    with pytest.raises(ValueError, match="year 2018 is 3 wide"):
+        read_table(pooled, people[::5])
+    with pytest.raises(ValueError, match="may start groups"):
+        read_table(pooled.assign(year=2018), people)
+    assert read_table(pooled, pooled.assign(year=2021)).year_width.tolist() == [3] * 3 + [1] * 3
+
+
+def test_an_index_is_the_age_only_of_a_matrix():
+    matrix = pd.DataFrame({2019: [0.01, 0.02], 2020: [0.01, 0.02]}, range(60, 62))
+    assert read_table(matrix, values="rate").age.tolist() == [60, 61] * 2
+    assert list(read_table(matrix.assign(x=[70, 71]), values="rate")) == ["year", "age", "age_width", "rate"]
+
+
 def test_the_exposure_is_derived_also_where_there_are_no_deaths():
     rows = pd.DataFrame({"age": 60, "year": [2002, 2000, 2001], "deaths": [4, 1, 0], "rate": [0.01, 0.01, 0]})
     assert_allclose(to_xy(rows, derive_exposure=True)[1].exposure, [400, 100, 200])
+    assert_allclose(to_xy(rows.assign(exposure=[None, None, 5.0]), derive_exposure=True)[1].exposure, [400, 100, 5])
     assert to_xy(rows)[1].name == "rate"
 
 

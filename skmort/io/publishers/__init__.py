@@ -6,7 +6,7 @@ from ._document import Document, Publisher
 __all__ = ["PUBLISHERS", "Document", "Publisher", "recognise"]
 
 _WPP_COUNTS = {
-    f"{prefix}{sex}": f"{sex} {role} (thousands)"
+    f"{prefix}{sex}": f"{sex} {role}"
     for prefix, role in (("Pop", "population"), ("Death", "deaths"))
     for sex in ("Male", "Female", "Total")
 }
@@ -19,7 +19,7 @@ PUBLISHERS = (
     Publisher("SOA", r"\A\W?Table Name:.*\n\W?Table Identity:", _soa.read_csv, encoding="cp1252"),
     Publisher("SOA", r"(?s)\A\s*<.*?XTbML[\s>]", _soa.read_xml),
     Publisher("UN WPP", r"\A\W?country_code\W+(country|name)\W+age\W"),
-    Publisher("UN WPP", r"\A.*\bLocID\W.*\bAgeGrpStart\W", renames=_WPP_COUNTS),
+    Publisher("UN WPP", r"\A.*\bLocID\W.*\bAgeGrpStart\W", renames=_WPP_COUNTS, count_unit=1000),
     Publisher("UN Data Portal", r"\A(sep ?=.\n)?(?=.*\bIndicatorId\W)(?=.*\bLocationId\W).*\bValue\b", _un.read_portal),
     Publisher("Statistics Canada", r"\A\W?REF_DATE\W+GEO\W+DGUID\W", _offices.read_statcan_rows),
     Publisher("Statistics Canada", r'"Table: \d\d-\d\d-\d{4}-\d\d', _offices.read_statcan_table),

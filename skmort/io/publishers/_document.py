@@ -88,6 +88,7 @@ class Publisher:
     decimal: str | None = "."
     encoding: str | None = None  # of its files that are not UTF-8
     renames: Renames = field(default_factory=dict)
+    count_unit: float | None = None  # the persons that one count stands for
     finish: Callable[[pd.DataFrame, list[str]], pd.DataFrame] | None = None  # on the tidy frame; may add notices
 
 

@@ -18,6 +18,7 @@ _INDICATORS = {
     "LIFEXP": "ex",
 }
 _AGES = {"^Y_LT": "<", r"^Y_GE(\d+)": r"\1+", r"^Y(?=\d)": ""}
+_YOUNGEST_OPEN_AGE = 80
 _PLAIN_UNITS = {"NR", "PER", "YR"}
 
 
@@ -63,7 +64,7 @@ def _tidy(document: Document, rows: pd.DataFrame, data_set: str) -> pd.DataFrame
     if "age" not in rows:
         return spread(document, rows, _INDICATORS)
     rows["age"] = rows["age"].map({own: _age(own) for own in rows["age"].unique()})
-    rows = _name_open_groups(spread(document, rows, _INDICATORS), series)
+    rows = _name_open_groups(document, spread(document, rows, _INDICATORS), series)
     return finest_groups(document, rows, series)
 
 
@@ -73,7 +74,7 @@ def _age(code: str) -> str:
     return code
 
 
-def _name_open_groups(rows: pd.DataFrame, series: list[str]) -> pd.DataFrame:
+def _name_open_groups(document: Document, rows: pd.DataFrame, series: list[str]) -> pd.DataFrame:
     """Y_OPEN starts after the last age that its series has."""
     if not (is_open := (rows["age"] == "Y_OPEN").to_numpy()).any():
         return rows
@@ -83,4 +84,9 @@ def _name_open_groups(rows: pd.DataFrame, series: list[str]) -> pd.DataFrame:
         if (own := parse_age(label)) and own[2] != float("inf")
     }
     start = rows.assign(end=rows["age"].map(ends).astype(float)).groupby(series)["end"].transform("max").fillna(0)
+    if (lowest := start[is_open].min()) < _YOUNGEST_OPEN_AGE:
+        document.notices.append(
+            f"{document.name}: the open group Y_OPEN is taken to follow the last age in the file, as {lowest:g}+. If "
+            "the download left out ages, that is wrong: get them all."
+        )
     return rows.assign(age=rows["age"].mask(is_open, (start.astype(int).astype(str) + "+").to_numpy()))

@@ -18,16 +18,11 @@ def read_ons(document: Document) -> pd.DataFrame:
     rows = document.rows()
     at = first(number for number, row in enumerate(rows) if "mx" in row and "qx" in row)
     starts = [position for position, cell in enumerate(rows[at]) if cell == "mx"]
-    sexes = [
-        own
-        for row in rows[:at]
-        if len(own := [sex for cell in row if len(cell) < 40 for sex in _sexes_in(cell)]) == len(starts)
-    ][-1]
+    named = ([sex for cell in row if len(cell) < 40 for sex in _sexes_in(cell)] for row in reversed(rows[:at]))
+    sexes = first(own for own in named if len(own) == len(starts))
     document.notes += [row[0] for row in rows[:at] if len(row) == 1]
-    period = re.findall(
-        r"\b\d{4}(?: ?(?:-|to) ?\d{4})?\b",
-        " ".join(re.findall(r"years? \d{4}.*", document.head)) or document.name.rpartition("sheet")[2],
-    )[0]
+    dated = " ".join(re.findall(r"years? \d{4}.*", document.head)) or document.name.rpartition("sheet")[2]
+    period = first(re.findall(r"\b\d{4}(?: ?(?:-|to) ?\d{4})?\b", dated))
     body = {number: row for number, row in enumerate(rows[at + 1 :], at + 1) if len(row) > 1 and any(row[1:])}
     for number, row in body.items():
         document.require_width(number, row, len(rows[at]))
@@ -127,6 +122,8 @@ def read_destatis(document: Document) -> pd.DataFrame:
     result = unstack(document, rows, 0, describe)
     if "measure" not in result:
         result["measure"] = document.notes[1].partition(":")[0]
+    if "31.12." in document.head:
+        document.notices.append(f"{document.name}: the population on 31 December is taken as the year's exposure.")
     keys = [name for name in result if name != "value"]
     is_mark = result.duplicated(keys).to_numpy() & result["value"].str.fullmatch(r"[a-z()]*").to_numpy(dtype=bool)
     result = result[~is_mark & ~result["measure"].str.contains(r"p\(x\)").to_numpy(dtype=bool)]
