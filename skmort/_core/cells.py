@@ -12,6 +12,7 @@ from scipy import special
 from skmort._core.typing import Bools, Floats, Ints
 
 OLDEST_AGE = 110  # where an open group, or an extended table, ends
+AS_GOOD_AS_OPEN = 100  # so few outlive a table that ends here that their lack cannot show
 _LEVELLED_OFF = 100  # above this age rates hardly rise, so an open group is like any other
 
 

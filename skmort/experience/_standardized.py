@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skmort._core.cells import AgeGroups, Rate
+from skmort._core.cells import AS_GOOD_AS_OPEN, AgeGroups, Rate
 from skmort._core.messages import check_level, check_option, listing, warn
 from skmort._core.noise import count_limits, quotient
 from skmort._core.typing import Floats, Ints
@@ -41,7 +41,6 @@ STANDARDS = {
 # fmt: on
 _SOME_ALWAYS_ALIVE = 92
 _YOUNGEST_TOP = 85  # a standard's groups from here on are commonly merged
-_AS_GOOD_AS_OPEN = 100  # so few outlive a table that ends here that their lack cannot show
 
 
 @dataclass(frozen=True)
@@ -163,7 +162,7 @@ def _fit_to(standard: Standard, own: AgeGroups) -> Standard:
     """Merge the standard's groups at either end, where the data cannot tell them apart."""
     start = standard.groups.start
     kept = ~((start == 1) & (start[0] == 0) & ((own.start == 0) & (own.width == 5)).any())
-    is_top = own.is_open | ((own.start == own.start.max()) & (own.end >= _AS_GOOD_AS_OPEN))
+    is_top = own.is_open | ((own.start == own.start.max()) & (own.end >= AS_GOOD_AS_OPEN))
     if is_top.any() and standard.groups.is_open[-1]:
         kept &= start <= max(own.start[is_top].min(), _YOUNGEST_TOP)
     elif standard.groups.is_open[-1] and own.end.max() > start[-1]:

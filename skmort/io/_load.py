@@ -40,12 +40,10 @@ def load(source: Any, hints: Hints, notices: list[str]) -> tuple[RawTable, Hints
         general = partial(table_in_sheet, name, rows)
     else:
         _refuse_unused(hints, "no workbook", "sheet")
-        guesses: list[str] = []
-        data = to_utf8(name, data, hints.encoding, guesses)
+        data = to_utf8(name, data, hints.encoding, notices)
         head = data[:_HEAD_BYTES].decode(errors="ignore")
         document = Document(name, head, partial(split_rows, name, data), hints.values, data)
         general = partial(read_text, name, data)
-        notices += guesses
 
     publisher = recognise(document)
     if publisher is None:

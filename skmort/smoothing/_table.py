@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skmort._core.cells import AgeGroups, Rate
+from skmort._core.cells import AS_GOOD_AS_OPEN, AgeGroups, Rate
 from skmort._core.messages import listing, rows
 from skmort._core.noise import count_limits, quotient, rate_interval
 from skmort._core.panel import Panel
@@ -22,7 +22,6 @@ from skmort._input.target import Target, check_units, settle_noise
 from skmort.smoothing._surface import log_shares, members_of
 
 _RATES = {"m": Rate.CENTRAL, "q": Rate.WHOLE_GROUP}
-_AS_GOOD_AS_OPEN = 100
 
 
 @dataclass(frozen=True)
@@ -135,7 +134,7 @@ class TableRegressor(MortalityRegressor):
         first = (np.searchsorted(own.start, start, side="right") - 1).clip(min=0)
         is_own = (own.start[first] == start) & (own.width[first] == width)
         # An open group reaches as far as the table does, if hardly anyone outlives that.
-        is_whole = _AS_GOOD_AS_OPEN <= own.end[-1] < np.inf or any(ages.ends for ages in self._meaning.ages)
+        is_whole = AS_GOOD_AS_OPEN <= own.end[-1] < np.inf or any(ages.ends for ages in self._meaning.ages)
         reach = np.where(np.isinf(width) & is_whole, np.maximum(own.end[-1] - start, 1), width)
         row, age = members_of(AgeGroups(start, np.where(is_own, 1, reach)))
         group = (np.searchsorted(own.start, age, side="right") - 1).clip(min=0)

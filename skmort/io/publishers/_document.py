@@ -134,13 +134,19 @@ def spread(document: Document, rows: pd.DataFrame, names: Mapping[str, str] | No
     return cells.assign(**{name: values[name].to_numpy() for name in rows["measure"].unique()})
 
 
+def age_spans(rows: pd.DataFrame) -> dict[str, tuple[float, float]]:
+    """For each label that is an age or a group: its first age, and the first beyond it."""
+    spans = {}
+    for label in rows["age"].unique():
+        if parsed := parse_age(label):
+            form, low, high = parsed
+            spans[label] = low, low + 1 if form == "single" else high + (form == "range")
+    return spans
+
+
 def finest_groups(document: Document, rows: pd.DataFrame, series: list[str]) -> pd.DataFrame:
     """Where a series has age groups that overlap, such as 80+ beside 80-84 and 85+, keep one finest set of them."""
-    spans = {
-        label: (own[1], own[1] + 1 if own[0] == "single" else own[2] + (own[0] == "range"))
-        for label in rows["age"].unique()
-        if (own := parse_age(label))
-    }
+    spans = age_spans(rows)
     number = rows.groupby(series, sort=False).ngroup() if series else pd.Series(0, rows.index)
     patterns = rows["age"].groupby(number.to_numpy()).agg(frozenset)
     needless = {own: _needless({label: spans[label] for label in own & spans.keys()}) for own in set(patterns)}

@@ -4,8 +4,7 @@ import re
 
 import pandas as pd
 
-from .._labels import parse_age
-from ._document import Document, finest_groups, spread
+from ._document import Document, age_spans, finest_groups, spread
 
 _DATA_SETS = {"deaths": "magec|mweek|_mwk", "population": "pjan|d2jan", "ex": "mlexpec|mlifexp"}
 _INDICATORS = {
@@ -78,11 +77,7 @@ def _name_open_groups(document: Document, rows: pd.DataFrame, series: list[str])
     """Y_OPEN starts after the last age that its series has."""
     if not (is_open := (rows["age"] == "Y_OPEN").to_numpy()).any():
         return rows
-    ends = {
-        label: own[1] + 1 if own[0] == "single" else own[2] + (own[0] == "range")
-        for label in rows["age"].unique()
-        if (own := parse_age(label)) and own[2] != float("inf")
-    }
+    ends = {label: end for label, (_, end) in age_spans(rows).items() if end < float("inf")}
     start = rows.assign(end=rows["age"].map(ends).astype(float)).groupby(series)["end"].transform("max").fillna(0)
     if (lowest := start[is_open].min()) < _YOUNGEST_OPEN_AGE:
         document.notices.append(
