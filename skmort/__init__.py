@@ -1,21 +1,21 @@
 """Mortality models as scikit-learn estimators."""
 
 from skmort import binomial, datasets, experience, io, laws, metrics, model_selection, plotting
-from skmort._estimator.wrapped import predict_interval
+from skmort._door.wrapped import predict_interval
 from skmort.binomial._beta import BetaBinomialRegressor
 from skmort.binomial._quasi import QuasiBinomialRegressor
-from skmort.forecasting._auto import AutoMortalityRegressor
-from skmort.forecasting._classical import AgePeriodCohortRegressor, LeeCarterRegressor
-from skmort.forecasting._li_lee import LiLeeRegressor
-from skmort.forecasting._random_walk import RandomWalkRegressor
+from skmort.forecasting.automatic._regressor import AutoMortalityRegressor
+from skmort.forecasting.classical._li_lee import LiLeeRegressor
+from skmort.forecasting.classical._random_walk import RandomWalkRegressor
+from skmort.forecasting.classical._regressors import AgePeriodCohortRegressor, LeeCarterRegressor
 from skmort.gee._regressor import GEEMortalityRegressor
 from skmort.laws._regressor import ParametricLawRegressor
 from skmort.life._annuity import annuity
 from skmort.life._expectancy import life_expectancy
+from skmort.life._from_model import predict_life_table
 from skmort.life._table import life_table
-from skmort.life._tables import predict_life_table
 from skmort.smoothing._regressor import WhittakerRegressor
-from skmort.smoothing._table import TableRegressor
+from skmort.tables._regressor import TableRegressor
 from skmort.wrappers._grouped import GroupedRegressor
 from skmort.wrappers._rate import RateRegressor
 

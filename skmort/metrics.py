@@ -11,12 +11,10 @@ import sklearn
 from sklearn.metrics import make_scorer
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skmort._core.messages import rows, warn
-from skmort._core.noise import unit_deviance
 from skmort._core.typing import Floats
-from skmort._estimator.wrapped import fitted_on_weighted_rates, unwrap
-from skmort._input.table import as_numbers, as_table, take_rows
-from skmort._input.target import Target, read_target
+from skmort._door.wrapped import unwrap
+from skmort._estimator.scoring import explained_deviance, mean_deviance, predict_for_scoring, used_rows
+from skmort._input.target import read_target
 
 __all__ = [
     "d2_poisson_score",
@@ -44,8 +42,8 @@ def mean_poisson_deviance(y_true: Any, y_pred: Any, *, sample_weight: Any = None
     sample_weight : array of shape (n_rows,), optional
         Multiplies each row's loss. With rates, it is the exposure.
     """
-    target, predicted = _used_rows(read_target(y_true, sample_weight), y_pred)
-    return _mean_deviance(target, predicted)
+    target, predicted = used_rows(read_target(y_true, sample_weight), y_pred)
+    return mean_deviance(target, predicted)
 
 
 def d2_poisson_score(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> float:
@@ -53,11 +51,7 @@ def d2_poisson_score(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> 
 
     It is NaN where all observed rates are equal, since then there is nothing to explain.
     """
-    target, predicted = _used_rows(read_target(y_true, sample_weight), y_pred)
-    if np.ptp(target.rate) == 0:
-        return float("nan")
-    overall = np.full_like(predicted, np.average(target.rate, weights=target.weighted_exposure))
-    return 1 - _mean_deviance(target, predicted) / _mean_deviance(target, overall)
+    return explained_deviance(y_true, y_pred, sample_weight)
 
 
 def mean_squared_log_error(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> float:
@@ -95,24 +89,11 @@ def neg_qic_scorer(estimator: Any, X: Any = None, y: Any = None, sample_weight: 
     return -float(model.qic_)
 
 
-def _used_rows(target: Target, y_pred: Any) -> tuple[Target, Floats]:
-    if np.shape(y_pred) != target.rate.shape:
-        raise ValueError(f"y_pred must hold one rate for each of the {len(target.rate)} rows; got {np.shape(y_pred)}.")
-    predicted = as_numbers(y_pred, "y_pred")
-    if (wrong := ((predicted < 0) | ((predicted == 0) & (target.rate > 0))) & target.used).any():
-        raise ValueError(f"y_pred must hold positive rates, not logs, but does not in {rows(wrong)}.")
-    return target.take(target.used), predicted[target.used]
-
-
-def _mean_deviance(target: Target, predicted: Floats) -> float:
-    return float(np.average(unit_deviance(target.rate, predicted), weights=target.weighted_exposure))
-
-
 def _log_errors(y_true: Any, y_pred: Any, sample_weight: Any) -> tuple[Floats, Floats]:
     target = read_target(y_true, sample_weight).without_zeros(
         "The Poisson deviance judges such rows fairly, whereas log errors reward a model for rates that are too high."
     )
-    target, predicted = _used_rows(target, y_pred)
+    target, predicted = used_rows(target, y_pred)
     return np.log(predicted / target.rate), target.row_weight
 
 
@@ -125,15 +106,7 @@ class _Scorer:
             self._plain = make_scorer(metric, greater_is_better=greater_is_better).set_score_request(sample_weight=True)
 
     def __call__(self, estimator: Any, X: Any, y_true: Any, sample_weight: Any = None) -> float:
-        target = read_target(y_true, sample_weight, as_table(X).n_rows)
-        if not target.noise.has_exposure and fitted_on_weighted_rates(estimator):
-            warn(
-                "The model was fitted on weighted rates but is scored without weights. Give y two columns, deaths "
-                "and exposure, so that the exposure reaches every score."
-            )
-        predicted = np.ones(len(target.rate))
-        used = np.flatnonzero(target.used)  # the others may lie at ages that the model never saw
-        predicted[used] = estimator.predict(X if target.used.all() else take_rows(X, used))
+        predicted = predict_for_scoring(estimator, X, y_true, sample_weight)
         return self._sign * self._metric(y_true, predicted, sample_weight=sample_weight)
 
     def set_score_request(self, **requests: Any) -> Self:

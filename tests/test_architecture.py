@@ -40,9 +40,10 @@ def test_there_are_no_cycles():
 
 def test_solvers_use_neither_pandas_nor_scikit_learn():
     rows = re.findall(
-        r"^\| `(\w+)/` \|.*\|(.*)\|$", (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8"), re.M
+        r"^\| `([\w/]+)/` \|.*\|(.*)\|$", (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8"), re.M
     )
-    solvers = [f"skmort.{folder}.{name}" for folder, names in rows for name in re.findall(r"`(\w+)`", names)]
+    files = [f"skmort/{folder}/{name}" for folder, names in rows for name in re.findall(r"`(\w+)`", names)]
+    solvers = [file.replace("/", ".") for file in files]
     assert len(solvers) > 20
     for solver in solvers:
         assert solver in IMPORTS

@@ -13,13 +13,13 @@ from skmort._core.cells import AgeGroups, Rate
 from skmort._core.messages import check_level, check_option, check_whole_number, warn
 from skmort._core.once import Once
 from skmort._core.typing import Floats
+from skmort._door.wrapped import Described, age_shift
+from skmort._estimator.scoring import explained_deviance, predict_for_scoring
 from skmort._estimator.stored import from_stored, to_stored
 from skmort._estimator.summary import Summary
-from skmort._estimator.wrapped import Described, age_shift
 from skmort._input.panel import with_constant_labels
 from skmort._input.table import Table, as_table, combine_labels
 from skmort._input.target import Target, read_per_row, read_target
-from skmort.metrics import d2_poisson_scorer
 
 C = TypeVar("C", bound=type)
 
@@ -140,7 +140,7 @@ class MortalityRegressor(Described, RegressorMixin, BaseEstimator):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Poisson D² of the predicted rates, weighted by exposure where it is known. The best score is 1."""
         check_is_fitted(self)
-        return d2_poisson_scorer(self, X, y, sample_weight=sample_weight)
+        return explained_deviance(y, predict_for_scoring(self, X, y, sample_weight), sample_weight)
 
     def summary(self) -> Summary:
         """Describe the fit in a table that prints well in a terminal and a notebook."""

@@ -10,8 +10,8 @@ import pandas as pd
 from skmort._core.cells import OLDEST_AGE, AgeGroups, Periods, Rate
 from skmort._core.messages import listing, warn
 from skmort._core.typing import Floats
+from skmort._door.wrapped import age_shift
 from skmort._estimator.base import MortalityRegressor
-from skmort._estimator.wrapped import age_shift
 from skmort._input.features import distinct_periods
 from skmort._input.groups import Spacing, groups_of_rows, spacing_of
 from skmort._input.meaning import Meaning

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from skmort._estimator.wrapped import describe
+from skmort._door.wrapped import describe
 
 Plain = dict[str, Any]
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from skmort._core.cells import Periods
+from skmort._core.labels import MAX_AGE, parse_age, parse_year, period_widths, range_widths
 from skmort._core.messages import listing, rows
 from skmort._core.typing import Floats
 from skmort._input.table import Table, as_numbers, holds_times
-from skmort.io._labels import MAX_AGE, parse_age, parse_year, period_widths, range_widths
 
 
 def read_ages(table: Table, position: int, width_position: int | None = None) -> tuple[Floats, Floats]:

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from skmort._core.typing import Floats
-from skmort._estimator.wrapped import unwrap
+from skmort._door.wrapped import unwrap
 from skmort._input.table import as_table
 from skmort._input.target import read_target
 from skmort.binomial._base import BinomialRegressor, check_lives

@@ -11,8 +11,8 @@ from skmort._core.cells import Rate
 from skmort._core.messages import check_level, check_option, collect_warnings, listing, rows, warn
 from skmort._core.noise import count_limits, quotient
 from skmort._core.typing import Floats, Ints
-from skmort._estimator.schedule import read_schedule
-from skmort._estimator.wrapped import describe, dispersion_beyond_paths, paths_in_chunks, unwrap
+from skmort._door.view import read_schedule
+from skmort._door.wrapped import describe, dispersion_beyond_paths, paths_in_chunks, unwrap
 from skmort._input.table import as_table, group_rows, take_rows
 from skmort._input.target import Target, read_target, settle_noise
 

@@ -9,8 +9,8 @@ from scipy import special
 from skmort._core.messages import rows, warn
 from skmort._core.noise import quotient
 from skmort._core.typing import Bools, Floats, Ints
-from skmort._estimator.schedule import read_schedule
-from skmort._estimator.wrapped import count_parameters
+from skmort._door.view import read_schedule
+from skmort._door.wrapped import count_parameters
 from skmort.experience._comparison import read_experience
 
 

@@ -12,7 +12,7 @@ from skmort._core.cells import AS_GOOD_AS_OPEN, AgeGroups, Rate
 from skmort._core.messages import check_level, check_option, listing, warn
 from skmort._core.noise import count_limits, quotient
 from skmort._core.typing import Floats, Ints
-from skmort._estimator.schedule import read_schedule
+from skmort._door.view import read_schedule
 from skmort._input.axes import ages_in
 from skmort._input.groups import groups_of_rows
 from skmort._input.table import as_numbers

@@ -24,9 +24,6 @@ from skmort._input.panel import (
 from skmort._input.roles import Roles
 from skmort._input.table import Table
 from skmort._input.target import Target, check_units, settle_noise
-from skmort.forecasting._calibration import compare, measure_miss, residual_variance
-from skmort.forecasting._errors import ErrorModel, index_source, total_variance
-from skmort.forecasting._estimates import Cells as TrainingCells
 from skmort.forecasting._forecast import Forecast
 from skmort.forecasting._index import horizon
 from skmort.forecasting._oldest import (
@@ -37,7 +34,10 @@ from skmort.forecasting._oldest import (
     own_levels,
     without_followers,
 )
-from skmort.forecasting._sources import Estimation, Source
+from skmort.forecasting.errors._calibration import compare, measure_miss, residual_variance
+from skmort.forecasting.errors._estimates import Cells as TrainingCells
+from skmort.forecasting.errors._model import ErrorModel, index_source, total_variance
+from skmort.forecasting.errors._sources import Estimation, Source
 
 JUMP_OFFS = ("fitted", "observed")
 _FEW_CELLS, _MANY_PATHS = 1200, 100

@@ -12,7 +12,7 @@ from skmort._core.panel import Panel
 from skmort._core.typing import Floats
 from skmort.forecasting._forecast import Forecast
 from skmort.forecasting._index import horizon, interpolate, walk
-from skmort.forecasting._sources import ByAge, Source
+from skmort.forecasting.errors._sources import ByAge, Source
 from skmort.gee._conditional import Residuals, solve_residuals
 from skmort.gee._correlation import STRUCTURES, Structure, fading, fixed
 from skmort.gee._design import covariates, orthonormaliser, period_index, population_effects, to_paper_units

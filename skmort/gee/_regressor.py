@@ -18,7 +18,7 @@ from skmort._input.panel import population_index, whole_if_possible
 from skmort._input.target import Target
 from skmort.forecasting._base import JUMP_OFFS, PanelRegressor, Settings, require_years
 from skmort.forecasting._forecast import Forecast
-from skmort.forecasting._sources import Estimation, Source
+from skmort.forecasting.errors._sources import Estimation, Source
 from skmort.gee._correlation import STRUCTURES
 from skmort.gee._model import GeeFit, Specification, basis_at, coefficient_errors, fit_gee, forecast_errors, project_gee
 from skmort.gee._solver import COVARIANCES

@@ -7,8 +7,9 @@ from functools import lru_cache
 from itertools import pairwise
 from numbers import Integral
 
+from skmort._core.labels import SEXES, fold, parse_age, parse_year
+
 from ._hints import Renames
-from ._labels import SEXES, fold, parse_age, parse_year
 
 KEYS = ("country", "sex", "cohort", "cohort_width", "year", "year_width", "age", "age_width")
 LIFE_TABLE = ("mx", "qx", "ax", "lx", "dx", "Lx", "Tx", "ex")

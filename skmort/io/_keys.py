@@ -8,8 +8,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from skmort._core.labels import (
+    fold,
+    is_unknown,
+    looks_like_date,
+    parse_age,
+    parse_sex,
+    parse_year,
+    period_widths,
+    range_widths,
+)
+
 from ._cells import Cells, RawTable
-from ._labels import fold, is_unknown, looks_like_date, parse_age, parse_sex, parse_year, period_widths, range_widths
 
 _EMPTY = "the cell is empty. If empty cells repeat the label above them, as merged cells do, pass fill_down=True."
 

@@ -8,10 +8,11 @@ from itertools import islice
 
 import numpy as np
 
+from skmort._core.labels import is_total, is_unknown, parse_age, parse_year
+
 from ._cells import Cell, Cells, Column, RawTable
 from ._headers import NOTE, VALUES, Header, by_position, parse_header, read_headers, settle
 from ._hints import Hints, Renames
-from ._labels import is_total, is_unknown, parse_age, parse_year
 from ._numbers import is_value
 
 HEAD_ROWS = 200

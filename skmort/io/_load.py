@@ -7,13 +7,14 @@ from typing import Any
 
 import pandas as pd
 
+from skmort._core.labels import fold
+
 from ._cells import RawTable
 from ._encoding import to_utf8
 from ._excel import OLD_WORKBOOK, read_workbook, table_in_sheet
 from ._files import file_source, is_workbook, local_path, open_zip, zip_sources
 from ._frame import table_in_frame
 from ._hints import Hints
-from ._labels import fold
 from ._text import read_text, split_rows
 from .publishers import Document, Publisher, recognise
 

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skmort._core.labels import fold, is_total, parse_sex
+
 from ._across import stack_ages
 from ._cells import Cell, Cells, RawTable
 from ._headers import LIFE_TABLE, NOTE, RATES, VALUES, Header, parse_header
 from ._hints import Hints
 from ._keys import read_keys
-from ._labels import fold, is_total, parse_sex
 from ._numbers import find_decimal, is_value
 from ._tidy import other_columns, stack_values, to_frame
 from ._units import check_count_unit, rate_unit

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skmort._core.labels import period_widths
+
 from ._cells import Cells, RawTable
 from ._headers import KEYS, RATES, VALUES, Header
-from ._labels import period_widths
 from ._numbers import Numbers, parse_other, parse_values
 
 Group = tuple[str | None, tuple[int, int] | None]  # the sex and the years that a column belongs to

@@ -14,8 +14,8 @@ from skmort._core.cells import OLDEST_AGE
 from skmort._core.messages import check_level, check_option, check_whole_number, collect_warnings, rows, warn
 from skmort._core.survival import END_OF_LIFE, central_rates, close, yearly_probabilities
 from skmort._core.typing import Floats, Ints
-from skmort._estimator.schedule import Schedule, read_members
-from skmort._estimator.wrapped import paths_in_chunks
+from skmort._door.view import Schedule, read_members
+from skmort._door.wrapped import paths_in_chunks
 from skmort._input.table import Table, as_table, group_rows
 from skmort._input.target import read_per_row
 from skmort.life._expectancy import ask_model

@@ -8,8 +8,8 @@ import pandas as pd
 from skmort._core.messages import check_level, check_option, warn
 from skmort._core.survival import central_rates, close, expectancy, survival
 from skmort._core.typing import Floats, Ints
-from skmort._estimator.schedule import Schedule, read_schedule
-from skmort._estimator.wrapped import paths_in_chunks
+from skmort._door.view import Schedule, read_schedule
+from skmort._door.wrapped import paths_in_chunks
 from skmort._input.panel import whole_if_possible
 from skmort.life._requests import Request, make_requests, rows_to_ask, split_by_request, years_until
 from skmort.life._table import CLOSINGS

@@ -9,7 +9,7 @@ from skmort._core.cells import OLDEST_AGE, AgeGroups, Periods, Rate
 from skmort._core.messages import collect_warnings, listing, warn
 from skmort._core.survival import CLOSING_YEARS, closed_groups
 from skmort._core.typing import Bools, Floats, Ints
-from skmort._estimator.schedule import Schedule
+from skmort._door.view import Schedule
 from skmort._input.groups import Curve, LastGroup, Spacing, joined_groups, settle_groups, spacing_of
 from skmort._input.table import Table, as_frame, in_container_of, stack_tables
 from skmort.life._table import SEXES, require_joined, warn_of_early_end

@@ -14,8 +14,8 @@ from skmort._core.cells import Periods
 from skmort._core.messages import check_level, check_option, listing, replay_warnings, warn
 from skmort._core.noise import HALF_A_DEATH, many_zeros, unit_deviance
 from skmort._core.typing import Floats, Ints
+from skmort._door.wrapped import final_step, fit_with_weights, predict_interval, unwrap
 from skmort._estimator.parallel import run_tasks
-from skmort._estimator.wrapped import final_step, fit_with_weights, predict_interval, unwrap
 from skmort._input.axes import read_periods
 from skmort._input.panel import whole_if_possible
 from skmort._input.roles import find_role, names_an_axis

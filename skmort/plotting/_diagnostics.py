@@ -9,8 +9,8 @@ from scipy import special
 from skmort._core.cells import Rate
 from skmort._core.messages import listing
 from skmort._core.noise import unit_deviance
-from skmort._estimator.schedule import read_schedule
-from skmort._estimator.wrapped import describe, unwrap
+from skmort._door.view import read_schedule
+from skmort._door.wrapped import describe, unwrap
 from skmort._input.table import as_table
 from skmort._input.target import read_target, settle_noise
 from skmort.plotting._display import COLOURS, DIVERGING, Display, whole_ticks

@@ -9,7 +9,7 @@ import pandas as pd
 from skmort._core.cells import Rate
 from skmort._core.messages import check_level
 from skmort._core.typing import Floats
-from skmort._estimator.wrapped import describe, predict_interval
+from skmort._door.wrapped import describe, predict_interval
 from skmort._input.table import as_table
 from skmort._input.target import read_target
 from skmort.experience import actual_vs_expected

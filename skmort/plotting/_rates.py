@@ -9,8 +9,8 @@ import pandas as pd
 from skmort._core.cells import Rate
 from skmort._core.messages import check_option, check_whole_number, listing
 from skmort._core.noise import count_limits
-from skmort._estimator.schedule import Schedule, read_schedule
-from skmort._estimator.wrapped import predict_interval
+from skmort._door.view import Schedule, read_schedule
+from skmort._door.wrapped import predict_interval
 from skmort._input.target import read_target, settle_noise
 from skmort.model_selection import Backtest, backtest
 from skmort.plotting._display import Display, log_axis, styled, whole_ticks

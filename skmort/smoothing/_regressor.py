@@ -30,8 +30,8 @@ from skmort._input.roles import Roles, find_role, find_width
 from skmort._input.table import Table
 from skmort._input.target import Target, warn_of_few_deaths
 from skmort.smoothing._fit import Rows, fit_surface
-from skmort.smoothing._standard import read_standard
 from skmort.smoothing._surface import Reading, Scale, Surface, members_of
+from skmort.tables._standard import read_standard
 
 _MOST_POINTS = 500_000
 _FARTHEST = 1000  # steps beyond the grid

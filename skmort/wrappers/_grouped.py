@@ -12,10 +12,8 @@ from sklearn.base import MetaEstimatorMixin
 from skmort._core.cells import AgeGroups, Rate
 from skmort._core.messages import replay_warnings
 from skmort._core.typing import Floats, Ints
-from skmort._estimator.base import MortalityRegressor, public
-from skmort._estimator.schedule import find_roles
-from skmort._estimator.summary import Summary
-from skmort._estimator.wrapped import (
+from skmort._door.view import find_roles
+from skmort._door.wrapped import (
     age_groups,
     count_parameters,
     describe,
@@ -26,6 +24,8 @@ from skmort._estimator.wrapped import (
     simulate,
     unwrap,
 )
+from skmort._estimator.base import MortalityRegressor, public
+from skmort._estimator.summary import Summary
 from skmort._input.features import describe_features, usual_roles
 from skmort._input.meaning import Meaning
 from skmort._input.roles import Columns, Roles, with_populations

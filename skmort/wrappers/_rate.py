@@ -13,9 +13,9 @@ from skmort._core.cells import Rate
 from skmort._core.messages import collect_warnings, rows, warn
 from skmort._core.noise import HALF_A_DEATH, excess_variance, perturbed, rate_interval, sampling_variance
 from skmort._core.typing import Floats
+from skmort._door.wrapped import describe, final_step, fit_with_weights
 from skmort._estimator.base import MortalityRegressor, public
 from skmort._estimator.summary import Summary
-from skmort._estimator.wrapped import describe, final_step, fit_with_weights
 from skmort._input.features import Middles, describe_features, usual_roles
 from skmort._input.roles import Roles
 from skmort._input.table import Table, as_frame, holds_times, match_labels

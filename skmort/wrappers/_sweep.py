@@ -17,9 +17,9 @@ from skmort._core.cells import Noise
 from skmort._core.messages import Notice, collect_warnings
 from skmort._core.once import Once
 from skmort._core.typing import Ints
+from skmort._door.wrapped import fit_with_weights
 from skmort._estimator.base import MortalityRegressor
 from skmort._estimator.parallel import run_with_progress
-from skmort._estimator.wrapped import fit_with_weights
 from skmort._input.table import Table, as_frame
 from skmort._input.target import Target, read_target
 

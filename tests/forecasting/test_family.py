@@ -8,7 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skmort import AgePeriodCohortRegressor, LeeCarterRegressor, LiLeeRegressor, RandomWalkRegressor
 from skmort.datasets import make_mortality
-from skmort.forecasting import _family
+from skmort.forecasting.classical import _family
 from tests.cases import denmark, family_model, reference
 
 X, Y = denmark((55, 89), sex="male")

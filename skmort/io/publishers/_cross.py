@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 import pandas as pd
 
-from .._labels import is_total, is_unknown, parse_age, parse_year
+from skmort._core.labels import is_total, is_unknown, parse_age, parse_year
+
 from ._document import Document, first
 
 Describe = Callable[[list[str], str], tuple[str, str] | None]  # from a header row and a cell in it: (key, label)

@@ -11,9 +11,10 @@ from typing import TypeVar
 
 import pandas as pd
 
+from skmort._core.labels import parse_age
+
 from .._headers import VALUES, parse_header
 from .._hints import Renames
-from .._labels import parse_age
 
 Item = TypeVar("Item")
 

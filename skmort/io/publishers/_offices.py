@@ -4,7 +4,8 @@ import re
 
 import pandas as pd
 
-from .._labels import SEXES, parse_age, parse_sex
+from skmort._core.labels import SEXES, parse_age, parse_sex
+
 from ._cross import period_in, unstack
 from ._document import Document, finest_groups, first, measure_in, spread
 

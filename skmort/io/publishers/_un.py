@@ -4,7 +4,8 @@ import html
 
 import pandas as pd
 
-from .._labels import parse_sex
+from skmort._core.labels import parse_sex
+
 from ._cross import period_in, unstack
 from ._document import Document, first, spread
 

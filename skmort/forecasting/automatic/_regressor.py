@@ -13,8 +13,8 @@ from skmort._estimator.summary import Summary
 from skmort._input.panel import population_index
 from skmort.forecasting._base import PanelRegressor, by_age
 from skmort.forecasting._forecast import Forecast, common_movement
-from skmort.forecasting._posterior import Posterior, Process, project
-from skmort.forecasting._sources import Estimation
+from skmort.forecasting.automatic._posterior import Posterior, Process, project
+from skmort.forecasting.errors._sources import Estimation
 
 _FEWEST_DEATHS = 100
 

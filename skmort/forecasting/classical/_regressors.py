@@ -14,7 +14,8 @@ from skmort._estimator.summary import Summary
 from skmort._input.panel import population_index, without_gaps
 from skmort._input.target import Target
 from skmort.forecasting._base import JUMP_OFFS, PanelRegressor, Settings, by_age, require_years, too_few_by_age
-from skmort.forecasting._family import (
+from skmort.forecasting._forecast import Forecast
+from skmort.forecasting.classical._family import (
     LEE_CARTER,
     PRESETS,
     RENSHAW_HABERMAN,
@@ -23,10 +24,9 @@ from skmort.forecasting._family import (
     fit_population,
     project_family,
 )
-from skmort.forecasting._family_errors import family_errors
-from skmort.forecasting._forecast import Forecast
-from skmort.forecasting._sources import Estimation
-from skmort.forecasting._surface import Specification
+from skmort.forecasting.classical._family_errors import family_errors
+from skmort.forecasting.classical._surface import Specification
+from skmort.forecasting.errors._sources import Estimation
 
 _INDEX_NAMES = ["level", "slope", "bend"]
 _SPECIFICATIONS = {"lee_carter": LEE_CARTER, "renshaw_haberman": RENSHAW_HABERMAN, **PRESETS}

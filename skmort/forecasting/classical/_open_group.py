@@ -11,7 +11,7 @@ import numpy as np
 
 from skmort._core.noise import HALF_A_DEATH
 from skmort._core.typing import Floats
-from skmort.forecasting._surface import Grid
+from skmort.forecasting.classical._surface import Grid
 
 
 @dataclass(frozen=True)

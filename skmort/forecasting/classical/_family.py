@@ -11,8 +11,8 @@ from skmort._core.typing import Bools, Floats, Ints
 from skmort.forecasting._cohort import birth_years, cohort_ages, smooth_cohorts
 from skmort.forecasting._forecast import Forecast
 from skmort.forecasting._index import drift, horizon, walk
-from skmort.forecasting._open_group import OpenGroup, fit_departure
-from skmort.forecasting._surface import (
+from skmort.forecasting.classical._open_group import OpenGroup, fit_departure
+from skmort.forecasting.classical._surface import (
     Grid,
     Specification,
     Surface,

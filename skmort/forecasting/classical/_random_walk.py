@@ -14,8 +14,8 @@ from skmort._input.target import Target
 from skmort.forecasting._base import PanelRegressor, Settings, by_age
 from skmort.forecasting._forecast import Forecast, common_movement
 from skmort.forecasting._index import drift, horizon, interpolate
-from skmort.forecasting._sources import Estimation, Separable
 from skmort.forecasting._working import observe
+from skmort.forecasting.errors._sources import Estimation, Separable
 
 
 @dataclass(frozen=True)

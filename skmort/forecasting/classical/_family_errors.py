@@ -7,11 +7,11 @@ import numpy as np
 from skmort._core.panel import Panel
 from skmort._core.typing import Floats, Ints
 from skmort.forecasting._cohort import cohort_smoother
-from skmort.forecasting._estimates import Cells, of_each_age, of_each_year
-from skmort.forecasting._family import PopulationFit, born_in
 from skmort.forecasting._index import interpolate, walk
-from skmort.forecasting._sources import Linear, Source
-from skmort.forecasting._surface import Specification
+from skmort.forecasting.classical._family import PopulationFit, born_in
+from skmort.forecasting.classical._surface import Specification
+from skmort.forecasting.errors._estimates import Cells, of_each_age, of_each_year
+from skmort.forecasting.errors._sources import Linear, Source
 
 
 def family_errors(fit: PopulationFit, spec: Specification, panel: Panel, cells: Cells, years: Floats) -> list[Source]:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from skmort._core.messages import check_option
 from skmort._core.survival import central_rates, close, survival
-from skmort._estimator.schedule import read_schedule
+from skmort._door.view import read_schedule
 from skmort.life._expectancy import ask_model, label_rows
 from skmort.life._requests import make_requests, rows_to_ask, split_by_request, years_until
 from skmort.life._table import CLOSINGS, table_columns

@@ -13,13 +13,13 @@ from skmort._estimator.base import public
 from skmort._estimator.summary import Summary
 from skmort._input.panel import whole_if_possible
 from skmort.forecasting._base import JUMP_OFFS, PanelRegressor, Settings
-from skmort.forecasting._classical import age_effects, age_responses, period_indices
-from skmort.forecasting._estimates import Cells, of_each_age, of_each_year
-from skmort.forecasting._family import LEE_CARTER, PopulationFit, fit_population
 from skmort.forecasting._forecast import Forecast
 from skmort.forecasting._index import reverting, walk
-from skmort.forecasting._sources import Estimation, Source
-from skmort.forecasting._surface import grid_of
+from skmort.forecasting.classical._family import LEE_CARTER, PopulationFit, fit_population
+from skmort.forecasting.classical._regressors import age_effects, age_responses, period_indices
+from skmort.forecasting.classical._surface import grid_of
+from skmort.forecasting.errors._estimates import Cells, of_each_age, of_each_year
+from skmort.forecasting.errors._sources import Estimation, Source
 
 
 @dataclass(frozen=True)

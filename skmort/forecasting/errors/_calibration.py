@@ -14,12 +14,12 @@ import numpy as np
 from skmort._core.noise import age_kernel, excess_variance, quotient, sampling_variance
 from skmort._core.panel import Panel
 from skmort._core.typing import Bools, Floats, Ints
-from skmort.forecasting._errors import TREND_MEMORY, Miss, growth_covariance, index_source, total_variance
 from skmort.forecasting._forecast import Forecast
 from skmort.forecasting._index import interpolate
-from skmort.forecasting._sharing import BandErrors, Swings, by_band, correlate, past_swings
-from skmort.forecasting._sources import Estimation
 from skmort.forecasting._working import telling_cells
+from skmort.forecasting.errors._model import TREND_MEMORY, Miss, growth_covariance, index_source, total_variance
+from skmort.forecasting.errors._sharing import BandErrors, Swings, by_band, correlate, past_swings
+from skmort.forecasting.errors._sources import Estimation
 
 _MOST_ORIGINS = 10
 _POOLING_AGES = 6.0  # bandwidth over which errors are averaged

@@ -11,7 +11,7 @@ import numpy as np
 
 from skmort._core.noise import quotient
 from skmort._core.typing import Floats
-from skmort.forecasting._sources import Separable, Source
+from skmort.forecasting.errors._sources import Separable, Source
 
 
 @dataclass(frozen=True)

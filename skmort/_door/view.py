@@ -10,7 +10,7 @@ import pandas as pd
 
 from skmort._core.cells import AgeGroups, Periods, Rate
 from skmort._core.typing import Floats, Ints
-from skmort._estimator.wrapped import age_groups, describe
+from skmort._door.wrapped import age_groups, describe
 from skmort._input.axes import years_like
 from skmort._input.meaning import Meaning
 from skmort._input.panel import whole_if_possible

@@ -13,7 +13,6 @@ from scipy import linalg, sparse
 from skmort._core.panel import Panel
 from skmort._core.typing import Floats, Ints
 from skmort.forecasting._cohort import birth_years
-from skmort.forecasting._kinship import find_kinship, pool
 from skmort.forecasting._prior import (
     ALONE,
     DEPARTURE,
@@ -27,8 +26,9 @@ from skmort.forecasting._prior import (
     smoothness,
     usual_shape,
 )
-from skmort.forecasting._sources import Linear, Source
 from skmort.forecasting._working import Observations, observe, shock_variance
+from skmort.forecasting.automatic._kinship import find_kinship, pool
+from skmort.forecasting.errors._sources import Linear, Source
 
 _OWN_SHARE = 0.6  # of a large population's forecast change; the rest is the mean change of all populations
 _SMALL_POPULATION = 200.0  # deaths a year at which a population's own trend is trusted half as much

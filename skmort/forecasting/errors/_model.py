@@ -22,7 +22,7 @@ from skmort._core.typing import Floats, Ints
 from skmort.forecasting._forecast import Forecast
 from skmort.forecasting._index import horizon, shocks, walk_covariance
 from skmort.forecasting._prior import stretch
-from skmort.forecasting._sources import Estimation, Separable, Source, thin_root
+from skmort.forecasting.errors._sources import Estimation, Separable, Source, thin_root
 
 TREND_MEMORY = 5.0  # years after which a wrong slope adds as much to the miss as its random steps do
 _TURN_YEARS = 25.0  # how long a wrong slope lasts

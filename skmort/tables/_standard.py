@@ -12,7 +12,7 @@ from skmort._core.cells import AgeGroups, Rate
 from skmort._core.messages import listing
 from skmort._core.survival import central_rates, close
 from skmort._core.typing import Floats
-from skmort._estimator.schedule import read_schedule
+from skmort._door.view import read_schedule
 from skmort._input.axes import ages_in
 from skmort._input.groups import Curve, settle_groups
 from skmort._input.table import Table, as_numbers, as_table, in_container_of

@@ -1,0 +1,1 @@
+"""Lee-Carter and its relatives, Li-Lee, and the random walk."""

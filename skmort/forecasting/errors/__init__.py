@@ -1,0 +1,1 @@
+"""The error model behind the intervals and paths of every forecaster."""

@@ -1,0 +1,1 @@
+"""Given rates: tables as models, and standards."""
