@@ -13,7 +13,9 @@ past = X.year.between(1984, 2003)
 
 everything = [(range(past.sum()), range(past.sum()))]  # QIC needs no held-out rows
 grid = {"corstr": ["independence", "exchangeable", "ar1", "unstructured"]}
-search = GridSearchCV(GEEMortalityRegressor(), grid, scoring=neg_qic_scorer, cv=everything).fit(X[past], y[past])
+search = GridSearchCV(GEEMortalityRegressor(cov_type="residual"), grid, scoring=neg_qic_scorer, cv=everything).fit(
+    X[past], y[past]
+)
 model = search.best_estimator_
 print(model.summary(), model.wald_tests(), sep="\n\n")
 

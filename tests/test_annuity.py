@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import SplineTransformer
+from sklearn.preprocessing import StandardScaler
 
 from skmort import (
     LeeCarterRegressor,
@@ -68,16 +68,18 @@ def test_it_is_the_sum_of_its_payments(age, deferral, term, frequency, in_arrear
     assert result == pytest.approx(alive @ (1 + interest) ** -times / frequency, abs=1e-7)
 
 
-@pytest.mark.parametrize("name", [name for name in ESTIMATORS if name not in ("beta", "quasi")] + ["binomial"])
-@pytest.mark.filterwarnings("ignore:The forecast changes implausibly fast")  # GEE's square of the year
+@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.filterwarnings(
+    "ignore:The forecast changes", "ignore:.*(last rate|powers of k)"
+)  # GEE's square of the year
+@pytest.mark.filterwarnings("ignore:The model's rates (do not differ|are the same)")  # curves pool sexes and years
 def test_without_interest_it_is_life_expectancy_for_every_model(name):
     X, y = denmark((60, 98), (2003, 2012))
-    members, model = MEMBERS, clone(ESTIMATORS["quasi" if name == "binomial" else name][0])
-    if name == "binomial":
+    members, model = MEMBERS, clone(ESTIMATORS[name][0])
+    if name in ("beta", "quasi"):
         X, members = (own.assign(sex=1 * (own.sex == "male")) for own in (X, members))
-        y = y.assign(exposure=y.exposure + y.deaths / 2)
     model.fit(X, y)
-    for kind in ("period", "cohort") if name in ("gee", "lee_carter", "apc", "auto", "binomial") else ("period",):
+    for kind in ("period", "cohort") if name in ("gee", "lee_carter", "apc", "auto", "beta", "quasi") else ("period",):
         values = annuity(model, members, 0, kind=kind, frequency=12, level=0.9, n_paths=50, random_state=0)
         assert list(values.index) == list("abc")
         assert ((values.lower < values.upper) & (values.lower > 0.8 * values.annuity)).all()
@@ -155,9 +157,10 @@ def test_bad_terms_are_named(age, terms, message):
 
 def test_members_never_stand_in_for_a_models_ages():
     X, y = denmark((60, 98), (2012, 2012), "male")
-    model = make_pipeline(SplineTransformer(include_bias=False), QuasiBinomialRegressor()).fit(X[["age"]], y)
-    with pytest.raises(ValueError, match="fit a TableRegressor"):
-        annuity(model, X[["age"]][:15], 0.03)
+    X = X[["age"]].assign(bend=(X.age - 80) ** 2)
+    for model in QuasiBinomialRegressor(rate="m"), make_pipeline(StandardScaler(), QuasiBinomialRegressor(rate="m")):
+        with pytest.raises(ValueError, match=r"fit a TableRegressor\(rate='m'\)"):
+            annuity(model.fit(X, y), X[:15], 0.03)
 
 
 def test_a_term_needs_only_its_own_years():

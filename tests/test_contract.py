@@ -24,8 +24,8 @@ from skmort.model_selection import YearSplit
 from tests.cases import denmark
 
 ESTIMATORS = {
-    "beta": (skmort.BetaBinomialRegressor(), {"link": ["logit", "cloglog"]}),
-    "quasi": (skmort.QuasiBinomialRegressor(), {"dispersion": ["williams", "constant"]}),
+    "beta": (skmort.BetaBinomialRegressor(rate="m"), {"link": ["logit", "cloglog"]}),
+    "quasi": (skmort.QuasiBinomialRegressor(rate="m"), {"dispersion": ["williams", "constant"]}),
     "law": (skmort.ParametricLawRegressor("makeham"), {"loss": ["poisson", "log"]}),
     "whittaker": (skmort.WhittakerRegressor(), {"order": [2, 3]}),
     "gee": (skmort.GEEMortalityRegressor("ar1"), {"corstr": ["independence", "unstructured"]}),
@@ -318,7 +318,7 @@ def test_panel_faults_are_named(model, data):
         model.predict(X.drop(columns="sex"))
     model.fit(X.assign(age_width=1, country="Denmark"), y)
     assert_allclose(model.predict(X), model.predict(X.assign(country="Denmark")))
-    with pytest.raises(ValueError, match="another width than in fit"):
+    with pytest.raises(ValueError, match=r"Age 75, 76, 77, 78 .*not seen in fit"):
         model.predict(X.assign(age_width=5))
 
 

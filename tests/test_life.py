@@ -23,7 +23,7 @@ from skmort import (
 from skmort.datasets import load_pakistan
 from skmort.io import read_hmd, to_xy
 from tests.cases import denmark
-from tests.truth import true_expectancy, true_rate, years_lived
+from tests.truth import as_lives, true_expectancy, true_rate, years_lived
 
 X, Y = denmark((0, 99), (1990, 2012))
 ONE_X, ONE_Y = denmark((0, 99), (2012, 2012), "male")
@@ -153,9 +153,7 @@ def test_any_kind_of_model_gives_about_the_observed_expectancy():
     ]
     for model in models:
         assert life_expectancy(model, X[latest]).life_expectancy[1] == pytest.approx(observed, abs=0.5)
-    on_q = ParametricLawRegressor("siler", rate="q").fit(
-        ONE_X, ONE_Y.assign(exposure=ONE_Y.exposure + ONE_Y.deaths / 2)
-    )
+    on_q = ParametricLawRegressor("siler", rate="q").fit(ONE_X, as_lives(ONE_Y))
     assert life_expectancy(on_q, ONE_X).life_expectancy[0] == pytest.approx(observed, abs=0.1)
     groups, rates = load_pakistan("rural", return_X_y=True)
     graduated = life_expectancy(ParametricLawRegressor("heligman_pollard").fit(groups, rates), groups)
@@ -182,7 +180,7 @@ def test_what_cannot_be_computed_is_refused():
         life_expectancy(RandomWalkRegressor().fit(X[X.age != 40], Y[X.age != 40]), X[:1])
     derived = X.assign(cohort=X.year - X.age)
     with pytest.raises(ValueError, match="Column cohort of X varies"):
-        life_expectancy(RateRegressor(HistGradientBoostingRegressor(max_iter=2)).fit(derived, Y), derived)
+        life_expectancy(RateRegressor(HistGradientBoostingRegressor(loss="poisson")).fit(derived, Y), derived)
     with pytest.warns(UserWarning, match="rates end at age 60"):
         life_expectancy(RandomWalkRegressor().fit(X[X.age < 60], Y[X.age < 60]), X[:1])
 

@@ -58,6 +58,7 @@ SHAPES = {
     "five by five": {"starts": range(50, 86, 5), "period": 5},
 }
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")  # there are no cohort effects
+surfaces_go_on = pytest.mark.filterwarnings("ignore:.*it is no forecaster")  # test_door.py checks that warning
 
 
 def data(name, shape):
@@ -81,14 +82,14 @@ def expect(model, X, **options):
 
 
 def pairs(models, shapes=SHAPES):
-    # A law cannot tell five-year groups without widths from picked ages, and says so; a linear model takes X as it is.
-    unable = [(name, "five unstated") for name in (*LAWS, "surface")]
-    unable += [(name, shape) for name in (*BINOMIALS, "glm") for shape in ("five unstated", "85+ unstated")]
+    # A linear model takes X as it is, and says so where that gives an open group a wrong rate.
+    unable = [(name, shape) for name in (*BINOMIALS, "glm") for shape in ("five unstated", "85+ unstated")]
     return pytest.mark.parametrize(("name", "shape"), [(m, s) for m in models for s in shapes if (m, s) not in unable])
 
 
 @pairs(WITH_YEARS)
 @pytest.mark.parametrize("kind", ["period", "cohort"])
+@surfaces_go_on
 def test_every_shape_gives_the_true_life_expectancy(name, shape, kind):
     year = 2030 if kind == "period" else 2015
     # A regressor on features can follow an open group only roughly. The truth rises faster than Kannisto's curve,
@@ -189,6 +190,7 @@ WRAPPERS = {
 
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 @pairs(["auto", "m6", "gee", "beta", "glm", "laws", "surface"], ["to 84", "85+", "five by five"])
+@surfaces_go_on
 def test_a_wrapper_changes_no_meaning(name, shape, wrapper):
     if (name, shape) == ("surface", "85+") and wrapper != "frozen":
         pytest.skip("each refit takes seconds, and 'five by five' has an open group too")
@@ -219,18 +221,19 @@ def test_a_vote_of_a_law_and_a_forecaster_is_asked_in_the_forecasters_groups():
 def test_a_vote_of_different_kinds_of_rate_is_refused():
     X, y = data("auto", "single")
     members = [("law", skmort.ParametricLawRegressor()), ("beta", skmort.BetaBinomialRegressor())]
+    y = as_lives(y)
     with pytest.raises(ValueError, match="mixes different kinds of rate"):
         life_expectancy(VotingRegressor(members).fit(X, y.deaths / y.exposure, sample_weight=y.exposure), ask(2019))
 
 
 def test_a_model_that_cannot_tell_its_ages_needs_them_all():
     X, y = data("beta", "single")
-    model = make_pipeline(StandardScaler(), skmort.QuasiBinomialRegressor(link="cloglog")).fit(X, y)
+    model = clone(GLM.estimator).fit(X, y.deaths / (y.exposure - y.deaths / 2), y.exposure)
     assert expect(model, ask(2030, range(65, 100))) == pytest.approx(true_expectancy(65, 2030), abs=0.05)
     for ages in ([65, 85], [80]):
         with pytest.raises(ValueError, match="a row of X for every age"):
             life_expectancy(model, ask(2030, ages))
-    with pytest.warns(UserWarning, match="taken as groups"):
+    with pytest.warns(UserWarning, match="taken as groups|may not have been fitted on"):
         life_expectancy(model, ask(2030, range(65, 85, 5)))
 
 
@@ -392,7 +395,9 @@ def test_a_column_that_words_the_age_or_year_is_no_population(name):
 
 
 def test_ages_at_even_steps_are_queried_by_a_law_until_settled():
-    X, y = data("law", "five unstated")
+    X, y = data("law", "five closed")
+    X = X.drop(columns="age_width")[:-1]
+    y = y[:-1]
     with pytest.warns(UserWarning, match=r"taken as single ones.*age_width"):
         guessed = skmort.ParametricLawRegressor().fit(X, y)
     assert_array_equal(skmort.ParametricLawRegressor(age_width=None).fit(X, y).params_, guessed.params_)

@@ -218,7 +218,7 @@ def test_memory_does_not_grow_with_the_number_of_paths():
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.filterwarnings("ignore:.*not plausible")
+@pytest.mark.filterwarnings("ignore:.*not plausible", "ignore:.*as person-years do")
 def test_every_model_says_when_a_population_is_too_small(name):
     rows = drawn(300, 1, years=(2012, 2019))
     rows = rows.assign(deaths=1 * ((rows.year % 2 == 0) & (rows.age == rows.year - 1930)), exposure=rows.exposure + 20)

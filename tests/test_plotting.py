@@ -139,5 +139,7 @@ def test_a_smoothing_of_groups_is_drawn_at_single_ages():
     assert list(data.dropna(subset="observed").age[:3]) == [0, 2.5, 7]
     assert_allclose(data.dropna(subset="fitted").fitted, model.predict(np.arange(101)[:, None]))
     surface = WhittakerRegressor(year="year").fit(X[X.sex == "male"], Y[X.sex == "male"])
-    for display in (plotting.ForecastDisplay, plotting.ResidualDisplay, plotting.ResidualHeatmapDisplay):
+    with pytest.warns(UserWarning, match="no forecaster"):
+        plotting.ForecastDisplay.from_estimator(surface, X[X.sex == "male"], Y[X.sex == "male"])
+    for display in (plotting.ResidualDisplay, plotting.ResidualHeatmapDisplay):
         assert len(display.from_estimator(surface, X[X.sex == "male"], Y[X.sex == "male"]).data) > 10

@@ -45,7 +45,7 @@ def test_each_group_gets_its_own_fit():
 
 
 def test_grouped_regressions_list_their_coefficients():
-    model = GroupedRegressor(BetaBinomialRegressor(), by="sex").fit(X, Y)
+    model = GroupedRegressor(BetaBinomialRegressor(rate="m"), by="sex").fit(X, Y)
     assert list(model.params_.columns) == ["intercept", "age", "year", "theta"]
     assert_allclose(model.params_.loc["male", ["age", "year"]], model.estimators_["male"].coef_)
 
@@ -62,7 +62,7 @@ def test_errors_and_warnings_name_the_group_even_from_workers():
 @pytest.mark.parametrize("routing", [False, True])
 def test_the_exposure_reaches_a_wrapped_pipeline(routing):
     inner = make_pipeline(make_column_transformer((OneHotEncoder(), ["sex"])), PoissonRegressor(alpha=0, tol=1e-10))
-    with sklearn.config_context(enable_metadata_routing=routing):
+    with sklearn.config_context(enable_metadata_routing=routing), pytest.warns(UserWarning, match="where age is"):
         model = RateRegressor(inner).fit(X, Y)
     totals = Y.groupby(X.sex).transform("sum")
     assert_allclose(model.predict(X), totals.deaths / totals.exposure, rtol=1e-5)
@@ -75,8 +75,10 @@ def test_boosting_competes_in_the_same_search():
 
 
 def test_unsuitable_regressors_are_flagged():
+    with pytest.warns(UserWarning, match="does not follow the rates"):
+        linear = RateRegressor(LinearRegression()).fit(X, Y)
     with pytest.warns(UserWarning, match="rates of zero or less"):
-        assert RateRegressor(LinearRegression()).fit(X, Y).predict(X).min() > 0
+        assert linear.predict(X).min() > 0
     with pytest.warns(UserWarning, match="takes no sample_weight"):
         RateRegressor(KNeighborsRegressor()).fit(X, Y)
 

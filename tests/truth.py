@@ -54,4 +54,4 @@ def regroup(rows, starts, period=1, widths=True, end=np.inf):
 
 
 def as_lives(y):
-    return y.assign(exposure=y.exposure + y.deaths / 2)
+    return y.assign(exposure=np.round(y.exposure + y.deaths / 2))

@@ -99,11 +99,20 @@ class AgeGroups:
     def shifted(self, years: float) -> "AgeGroups":
         return AgeGroups(self.start + years, self.width, self.stated, self.doubt, self.ends)
 
-    def widths_at(self, ages: Floats) -> Floats:
-        """The widths of rows that give none: those of these groups if every row starts one, else single ages."""
-        if not np.isin(ages, self.start).all():
-            return np.ones(len(ages))
-        return self.width[np.searchsorted(self.start, ages)]
+    def labels(self) -> list[str]:
+        """The distinct groups in words, such as 65, 70-74 and 85+."""
+        spans = np.unique(np.column_stack([self.start, self.end - 1]), axis=0)
+        return [f"{a:g}" if a == b else f"{a:g}+" if np.isinf(b) else f"{a:g}-{b:g}" for a, b in spans]
+
+    def width_at(self, ages: Floats) -> Floats:
+        """For groups in order: the width of the one that starts at each age, or NaN if none does."""
+        position = np.searchsorted(self.start, ages).clip(max=len(self) - 1)
+        return np.where(self.start[position] == ages, self.width[position], np.nan)
+
+    def containing(self, ages: Floats) -> Ints:
+        """For groups in order: the position of the one that holds each age, or -1 if none does."""
+        position = np.searchsorted(self.start, ages, side="right") - 1
+        return np.where(ages < self.end[position], position, -1)
 
 
 def members_of_open_group(start: float) -> tuple[Floats, Floats, Floats]:

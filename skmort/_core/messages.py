@@ -39,6 +39,14 @@ def collect_warnings(function: Callable[..., T], *args: Any, **kwargs: Any) -> t
         _collected.reset(token)
 
 
+def warn_once(function: Callable[..., T], *args: Any) -> T:
+    """Call a function in which each population may raise the same warning, and raise each only once."""
+    result, notices = collect_warnings(function, *args)
+    for notice in dict.fromkeys(notices):
+        warn(*notice)
+    return result
+
+
 def replay_warnings(notices_by_source: dict[str, list[Notice]]) -> None:
     """Raise each distinct collected warning once, saying where it arose."""
     sources: dict[Notice, list[str]] = {}

@@ -81,6 +81,14 @@ def excess_variance(
     return excess
 
 
+def exposure_by_rate(rate: Floats, exposure: Floats) -> tuple[Floats, Floats]:
+    """Log rates, and the median exposure of the rows near each. Where rates differ greatly, they stand for the age."""
+    band = np.round(np.log(np.maximum(rate, 1e-300)) * 10) * (rate.max() > 10 * rate.min())
+    order = np.argsort(band, kind="stable")
+    bands, starts = np.unique(band[order], return_index=True)
+    return bands / 10, np.array([np.median(own) for own in np.split(exposure[order], starts[1:])])
+
+
 def count_limits(deaths: Floats, level: float) -> Floats:
     """Garwood's exact limits (row, side) for the mean of a Poisson count."""
     lower = np.where(deaths > 0, special.gammaincinv(np.where(deaths > 0, deaths, 1), (1 - level) / 2), 0)

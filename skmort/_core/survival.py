@@ -1,7 +1,5 @@
 """From rates to survival and life expectancy, for age groups in order that join up. Ages are on the last axis."""
 
-from functools import cache
-
 import numpy as np
 from scipy import special
 
@@ -14,6 +12,7 @@ _FIRST_YEAR = {
     "male": ([0.02300, 0.08307], [0.14929, 0.02832, 0.29915], [-1.99545, 3.26021, 0.0]),
 }
 CLOSING_YEARS = 15
+YOUNGEST_SAFE_END = 75  # a table that ends sooner leaves most of a life to its closing
 END_OF_LIFE = 150  # the age that nobody reaches, where a sum over single ages must stop
 OLD_AGE_SLOPES = (0.05, 0.2)  # the range in which the log-odds of dying rise with each year of old age
 
@@ -164,36 +163,3 @@ def years_beyond(groups: AgeGroups, m: Floats, closing: str) -> Floats:
     whole, rates = close(groups, m, closing)
     added = np.arange(len(groups), len(whole))
     return expectancy(*survival(whole.take(added), rates[..., added], None))[..., 0]
-
-
-def yearly_probabilities(groups: AgeGroups, m: Floats, sex: str | None, rises: bool = True) -> Floats:
-    """The probability of dying at each single age up to `END_OF_LIFE`, for a table that ends in an open group.
-
-    A wider group keeps its own probability, and the open one its life expectancy. Within both the hazard changes with
-    age; in the open one only if it `rises`.
-    """
-    closed, q = groups.take(~groups.is_open), survival(groups, m, sex)[0][..., :-1]
-    if (closed.width > 1).any():
-        pace = 12 * _lateness(closed, m[..., :-1]) / closed.width**2
-        group = np.repeat(np.arange(len(closed)), closed.width.astype(np.intp))
-        starts = np.flatnonzero(np.diff(group, prepend=-1))
-        shape = np.exp(pace[..., group] * (np.arange(len(group)) - starts[group]))
-        share = shape / np.add.reduceat(shape, starts, axis=-1)[..., group]
-        q = -np.expm1(np.log1p(-np.minimum(q, 1 - 1e-15))[..., group] * share)
-    since, later = np.arange(END_OF_LIFE - groups.start[-1]), m[..., -1:]
-    if rises and groups.spans_generations[-1]:
-        log_rates, levels = _levels_of_open_groups()
-        curve = special.expit(np.interp(np.log(later), log_rates, levels) + _OPEN_SLOPE * since)
-        later = np.where(later < 0.9, curve, later)
-    return np.concatenate([q, np.minimum(later / (1 + later / 2), 1) * np.ones(len(since))], axis=-1)
-
-
-_OPEN_SLOPE = 0.11
-
-
-@cache
-def _levels_of_open_groups() -> tuple[Floats, Floats]:
-    """The log rates of open groups whose members follow a logistic curve, and its log-odds at their first age."""
-    levels = np.linspace(-12, 4, 801)
-    m = special.expit(levels[:, None] + _OPEN_SLOPE * np.arange(200))
-    return -np.log(np.cumprod(1 - m / (1 + m / 2), axis=1).sum(axis=1) + 0.5), levels

@@ -1,6 +1,5 @@
-"""Read `X` on behalf of a fitted model, for tools that go on to ask it about other ages and years."""
+"""The rows of `X` as a fitted model sees them, and new rows like them at other ages and years."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,28 +8,38 @@ import numpy as np
 import pandas as pd
 
 from skmort._core.cells import AgeGroups, Periods, Rate
-from skmort._core.typing import Floats, Ints
-from skmort._door.wrapped import age_groups, describe
+from skmort._core.messages import listing
+from skmort._core.typing import Bools, Floats, Ints
+from skmort._door.columns import bare_name, find_inputs, find_roles, with_labels
+from skmort._door.hidden import recover_ages
+from skmort._door.wrapped import Described, describe, fitted_ages, members
 from skmort._input.axes import years_like
-from skmort._input.meaning import Meaning
+from skmort._input.meaning import FittedAges, Meaning
 from skmort._input.panel import whole_if_possible
-from skmort._input.roles import Columns, Roles, find_role, names_an_axis
-from skmort._input.table import Table, as_frame, as_table, combine_labels, holds_times, in_container_of
+from skmort._input.roles import Columns, Roles, find_role
+from skmort._input.table import (
+    Table,
+    as_frame,
+    as_table,
+    combine_labels,
+    first_rows,
+    holds_times,
+    in_container_of,
+    joint_codes,
+    row_codes,
+    rows_by_code,
+)
 
 
 @dataclass(frozen=True)
-class Schedule:
-    """The rows of `X`, the positions of its columns by role, and what the model's rates mean."""
-
+class View:
     model: Any
     source: Any  # `X` as it was given
     meaning: Meaning | None  # None for a model without skmort in it
+    sees_input: bool  # no step of a Pipeline comes before the estimator that has the `meaning`
     table: Table
-    roles: Roles
-    population: Ints
-    names: list[tuple[str, ...]]
-    spare_width_name: str | None  # under which the model would read the widths of age groups that `X` lacks
-    made_up_age: bool = False
+    roles: Roles  # its `labels` tell the populations of a result apart
+    inputs: list[int]  # the columns, other than the axes, by which the rates may vary
 
     @property
     def rate(self) -> Rate:
@@ -41,175 +50,235 @@ class Schedule:
         return self.meaning is not None and self.meaning.is_curve
 
     @property
-    def has_years(self) -> bool:
-        """Whether the model's rates change with the year."""
-        if self.meaning is None or (self.meaning.has_features and self.meaning.periods is None):
-            return self.roles.year is not None
-        return self.meaning.periods is not None and len(self.meaning.periods) > 1
-
-    def of_rows(self, rows: Ints, **changed: Floats) -> "Schedule":
-        table = self.copied_table(rows, **changed)
-        present, population = np.unique(self.population[rows], return_inverse=True)
-        return replace(self, table=table, population=population, names=[self.names[i] for i in present])
+    def has_features(self) -> bool:
+        return self.meaning is None or self.meaning.has_features
 
     @cached_property
-    def _ages(self) -> tuple[Floats, Floats]:
-        return self.roles.ages(self.table)
+    def _labels(self) -> tuple[Ints, list[tuple[str, ...]]]:
+        return combine_labels(self.table, self.roles.labels)
+
+    @property
+    def population(self) -> Ints:
+        return self._labels[0]
+
+    @property
+    def names(self) -> list[tuple[str, ...]]:
+        return self._labels[1]
+
+    @cached_property
+    def stated(self) -> AgeGroups:
+        """Each row's group, with a width of NaN where `X` does not say."""
+        if self.roles.age is None:
+            find_role(self.table, "age", "age")  # which says what is missing
+        return AgeGroups(*self.roles.ages(self.table))
 
     @property
     def age(self) -> Floats:
-        return self._ages[0]
-
-    @property
-    def stated_width(self) -> Floats:
-        """NaN where `X` does not say."""
-        return self._ages[1]
+        return self.stated.start
 
     @cached_property
     def periods(self) -> Periods:
         return self.roles.periods(self.table)
 
-    def fitted_groups(self, rows: Ints) -> list[AgeGroups | None]:
-        """The groups on which the model was fitted, for the population and year of each of these rows."""
-        found = age_groups(self.model, self.copies(rows), self.age[rows])
-        if self.meaning is not None and self.meaning.ages and all(groups is None for groups in found):
-            # A Pipeline has changed the ages. If it has only shifted them, a second age will show it.
-            ages = np.append(self.age[rows], self.age[rows] + 1)
-            with suppress(ValueError):
-                found = age_groups(self.model, self.copies(np.tile(rows, 2), age=ages), ages)[: len(rows)]
+    @cached_property
+    def context(self) -> Ints:
+        """A code that is the same for rows whose rates can differ only by age and year."""
+        return row_codes(self.table, [i for i in self.inputs if self.table.label(i) not in self.tied("age")])
+
+    def tied(self, axis: str) -> list[str]:
+        """The columns of `X` that follow from the "age" or the "year", rather than being made of it by a Pipeline."""
+        names = map(bare_name, getattr(self.meaning, f"tied_to_{axis}", []))
+        return [name for name in names if name in (self.table.names or [])]
+
+    @cached_property
+    def fitted(self) -> tuple[Ints, list[FittedAges | None]]:
+        """A code for each row, into the age groups of the model. They are None where it cannot tell them.
+
+        The model sees the rows as they were given, so its own error names any label or column that it does not know.
+        """
+        codes, options = np.zeros(self.table.n_rows, dtype=np.intp), [None]
+        if self.meaning is None or self.roles.age is None:
+            return codes, [None]
+        # A second age shows whether a Pipeline only shifts the ages.
+        rows = np.append(np.arange(self.table.n_rows), 0)
+        ages = np.append(self.age, self.age[0] + 1)
+        if self.sees_input:
+            codes, options = fitted_ages(self.model, self.for_model(self.table), self.age)  # type: ignore[assignment]
+        elif not self.table.holds_labels(self.roles.age) or self.meaning.ages or not self.has_features:
+            given = self.table.take(rows).with_values(self.roles.age, whole_if_possible(ages))
+            codes, options = fitted_ages(self.model, self.for_model(given), ages)  # type: ignore[assignment]
+        if not any(options) and not self.sees_input:
+            return np.zeros(self.table.n_rows, dtype=np.intp), [self._hidden_ages()]
+        return codes[: self.table.n_rows], [own and self._as_stated(own) for own in options]
+
+    def _as_stated(self, fitted: FittedAges) -> FittedAges:
+        """If `fit` could not tell whether the last group is open, a width in `X` settles it."""
+        groups = fitted.groups
+        stated = (
+            self.stated.width[self.age == groups.start[-1]] if groups.doubt and not self.has_features else np.zeros(0)
+        )
+        if np.isnan(stated).all():
+            return fitted
+        return replace(fitted, groups=AgeGroups(groups.start, np.append(groups.width[:-1], np.nanmax(stated))))
+
+    def _hidden_ages(self) -> FittedAges | None:
+        def seen(table: Table) -> Table:
+            return as_table(next(members(self.model, self.for_model(table))).X)
+
+        def by_age(spans: Periods) -> Table:
+            return seen(self._copies(np.zeros(len(spans), dtype=np.intp), AgeGroups(spans.start, spans.width)))
+
+        def by_year(spans: Periods) -> Table:
+            return seen(self._in_periods(self.table.take(np.zeros(len(spans), dtype=np.intp)), spans))
+
+        training = next(members(self.model)).estimator._training_rows()
+        if training is None:
+            return None
+        return recover_ages(by_age, None if self.roles.year is None else by_year, training, self.rate)
+
+    @cached_property
+    def years_behind(self) -> float:
+        """A Pipeline that was given periods, and ignored their widths, knows each by its first year."""
+        fitted = self.fitted[1][0]
+        if self.meaning is None or self.meaning.ages or fitted is None or fitted.years is None or self.sees_input:
+            return 0.0
+        had_periods = "year_width" in getattr(self.model, "feature_names_in_", [])
+        return (np.diff(fitted.years).min() - 1) / 2 if had_periods and self.has_features else 0.0
+
+    @property
+    def needs_own_rows(self) -> bool:
+        """Whether rows for other ages cannot be made up, but only picked among those of `X`."""
+        return bool(self.tied("age")) or not all(self.fitted[1])
+
+    @cached_property
+    def _holders(self) -> AgeGroups:
+        """The model's group that holds each row's age; NaN where none does."""
+        (codes, options), holders = self.fitted, np.full((2, self.table.n_rows), np.nan)
+        for code, rows in rows_by_code(codes):
+            if (own := options[code]) is not None:
+                position = own.groups.containing(self.age[rows])
+                holders[:, rows] = np.where(
+                    position < 0, np.nan, np.array([own.groups.start, own.groups.width])[:, position]
+                )
+        return AgeGroups(*holders)
+
+    @property
+    def fitted_width(self) -> Floats:
+        """Of the model's group that starts at each row's age; NaN where none does."""
+        return np.where(self._holders.start == self.age, self._holders.width, np.nan)
+
+    @property
+    def is_inside_a_group(self) -> Bools:
+        """Whether each row's age lies in one of the model's wider groups, past its start."""
+        return (self._holders.width > 1) & (self._holders.start < self.age)
+
+    def make_rows(self, rows: Ints, groups: AgeGroups | None = None, years: Floats | None = None) -> Table:
+        """Rows like these of `X`, but in other age groups or single years."""
+        if groups is not None and self.needs_own_rows:
+            table = self.table.take(self._at_ages(rows, groups.start))
+            for position in {self.roles.year, self.roles.year_width} - {None}:
+                table = table.with_values(position, self.table.columns[position][rows])  # type: ignore[arg-type,index]
+        else:
+            table = self._copies(rows, groups)
+        if self.roles.year is None or (years is None and not self.years_behind):
+            return table
+        years = self.periods.middle[rows] if years is None else years
+        return self._in_periods(table, Periods(years - self.years_behind, np.ones(len(rows))))
+
+    def _in_periods(self, table: Table, periods: Periods) -> Table:
+        assert self.roles.year is not None
+        given, years = self.table.columns[self.roles.year], periods.start
+        as_dates = holds_times(given) and (years == np.round(years)).all()
+        table = table.with_values(self.roles.year, years_like(given, years) if as_dates else whole_if_possible(years))
+        if self.roles.year_width is not None:
+            return table.with_values(self.roles.year_width, whole_if_possible(periods.width))
+        is_wanted = "year_width" in getattr(self.model, "feature_names_in_", []) and table.find("year_width") is None
+        return table.with_column("year_width", whole_if_possible(periods.width)) if is_wanted and table.names else table
+
+    def _at_ages(self, rows: Ints, ages: Floats) -> Ints:
+        """Rows of `X` in the same populations that have these ages: the rows themselves where they do."""
+        if (ages == self.age[rows]).all():
+            return rows
+        n_rows = self.table.n_rows
+        codes = joint_codes([np.append(self.population, self.population[rows]), np.append(self.age, ages)])
+        found = first_rows(codes)[codes[n_rows:]]
+        if (lacking := found >= n_rows).any():
+            raise ValueError(f"X needs a row of age {listing(np.unique(ages[lacking]))} for every population.")
         return found
 
-    def row_groups(self) -> AgeGroups:
-        """The group for which the model takes each row."""
-        width = self.stated_width.copy()
-        first = np.unique(self.population, return_index=True)[1]
-        for population, groups in enumerate(self.fitted_groups(first) if np.isnan(width).any() else []):
-            own = (self.population == population) & np.isnan(width)
-            if groups is not None and not (self.is_curve and groups.stated):
-                width[own] = groups.widths_at(self.age[own])
-        return AgeGroups(self.age, np.where(np.isnan(width), 1.0, width))
+    def _copies(self, rows: Ints, groups: AgeGroups | None) -> Table:
+        table, roles = self.table.take(rows), self.roles
+        if groups is None or roles.age is None:
+            return table
+        width = whole_if_possible(groups.width)
+        name = "age_width" if self.meaning is None else self.meaning.columns.age_width_name or "age_width"
+        table = table.with_values(roles.age, whole_if_possible(groups.start))
+        if roles.age_width is not None:
+            return table.with_values(roles.age_width, width)
+        if self.is_curve and not self._takes("age_width") and self.table.holds_labels(roles.age):
+            labels = [f"[{a:g},{a + n:g})" for a, n in zip(groups.start, groups.width, strict=True)]
+            return table.with_values(roles.age, np.array(labels, dtype=object))
+        return table.with_column(bare_name(name), width) if table.names and table.find(name) is None else table
+
+    def _takes(self, name: str) -> bool:
+        """scikit-learn's wrappers refuse any column that they did not see in `fit`."""
+        known = [own.lower() for own in getattr(self.model, "feature_names_in_", [name])]
+        return isinstance(self.model, Described) or name in known
+
+    @property
+    def passes_widths(self) -> bool:
+        """Whether the model can be told the width of a row's group."""
+        if self.table.names is None:
+            return self.roles.age_width is not None
+        name = "age_width" if self.roles.age_width is None else self.table.label(self.roles.age_width).lower()
+        return self._takes(name) or self.table.holds_labels(self.roles.axes[0])
+
+    def for_model(self, table: Table) -> Any:
+        """A table as input for the model: in the container of `X`, and with the columns that the model takes."""
+        roles, names = self.roles, getattr(self.model, "feature_names_in_", None)
+        if isinstance(self.model, Described):
+            return in_container_of(self.source, table) if self.has_features else table
+        if names is not None and table.names:
+            if roles.year is not None and roles.year_width is not None and table.label(roles.year_width) not in names:
+                periods = roles.periods(table)
+                periods = periods if self.meaning is None else self.meaning.place(periods)
+                table = table.with_values(roles.year, periods.middle) if (periods.width > 1).any() else table
+            for name in set(names) & {"age_width", "year_width"} - set(table.names or []):
+                table = table.with_column(name, 1)
+            table = table.select([i for name in names if (i := table.find(name)) is not None])
+        elif names is None and table.names and len(table.columns) > len(self.table.columns):
+            table = table.select(range(len(self.table.columns)))
+        return in_container_of(self.source, table)
+
+    def with_populations(self, labels: list[int]) -> "View":
+        return replace(self, roles=replace(self.roles, labels=labels))
 
     def require_year(self, purpose: str) -> None:
         if self.roles.year is None:
             raise ValueError(f"{purpose} needs a year column in X.")
 
-    def copies(self, rows: Ints, **changed: Floats) -> Any:
-        """New input like the given rows of `X`, but with other values in some roles, where it has such columns."""
-        return in_container_of(self.source, self.copied_table(rows, **changed))
-
-    def copied_table(self, rows: Ints, **changed: Floats) -> Table:
-        table = self.table.take(rows)
-        for role, values in changed.items():
-            if (position := getattr(self.roles, role)) is None:
-                continue
-            if holds_times(self.table.columns[position]) and (values == np.round(values)).all():
-                table = table.with_values(position, years_like(self.table.columns[position], values))
-            else:
-                table = table.with_values(position, whole_if_possible(values) if np.isfinite(values).all() else values)
-        if self.spare_width_name and "age_width" in changed:
-            table = table.with_column(self.spare_width_name, changed["age_width"])
-        return table
-
-    def in_periods_of(self, table: Table, rows: Ints) -> Table:
-        """Give a copied table the periods of some rows of `X`, as `X` writes them."""
-        for position in (self.roles.year, self.roles.year_width):
-            table = table if position is None else table.with_values(position, self.table.columns[position][rows])
-        return table
-
-    def labels(self, rows: Ints) -> pd.DataFrame:
-        frame = as_frame(self.table, self.roles.labels).iloc[rows].reset_index(drop=True)
-        return frame.set_axis([self.table.label(i) for i in self.roles.labels], axis=1)
+    def label(self, rows: Ints, results: pd.DataFrame) -> pd.DataFrame:
+        """Put the population and year of some rows before results, and sort by those and by any `age`."""
+        frame = as_frame(self.table.take(rows), self.roles.labels)
+        frame = frame.set_axis([self.table.label(i) for i in self.roles.labels], axis=1)
+        periods = self.periods.take(rows)
+        if self.roles.year is not None:
+            frame["year"] = whole_if_possible(periods.start)
+        if (periods.width > 1).any():
+            frame["year_width"] = whole_if_possible(periods.width)
+        order = np.lexsort((results.get("age", rows), periods.width, periods.start, self.population[rows]))
+        return pd.concat([frame, results], axis=1).iloc[order].reset_index(drop=True)
 
 
-def read_schedule(
+def read_view(
     model: Any, X: Any, age: Any = None, year: Any = None, population: Any = None, default_age: float | None = None
-) -> Schedule:
+) -> View:
     """Find the columns as the model did in `fit`, unless they are given. Without an age, rows get `default_age`."""
     table, (meaning, sees_input) = as_table(X), describe(model)
     columns = Columns(None, 0, Roles(), "age_width", "year_width") if meaning is None else meaning.columns
-    n_given = len(table.columns)
-    if default_age is not None and table.names:
-        name = age or _fitted_name(columns, columns.roles.age) or "age"
-        if isinstance(name, str) and table.find(name) is None and table.find("age") is None:
-            table = table.with_column(name, default_age)
-    roles = find_roles(table, columns, sees_input, age, year)
-    labels = _find_labels(table, columns, sees_input, roles, population)
-    had_widths = meaning is not None and any(groups.stated for groups in meaning.ages)
-    spare = columns.age_width_name if had_widths and sees_input and table.names and roles.age_width is None else None
-    return Schedule(
-        model,
-        X,
-        meaning,
-        table,
-        replace(roles, labels=labels),
-        *combine_labels(table, labels),
-        spare,
-        len(table.columns) > n_given,
-    )
-
-
-def read_members(model: Any, X: Any) -> Schedule:
-    """Like `read_schedule`, for rows that are individuals: only columns that the model uses make populations."""
-    schedule, (meaning, sees_input) = read_schedule(model, X), describe(model)
-    table, roles = schedule.table, schedule.roles
-    if meaning is not None and sees_input and not meaning.has_features:
-        used = [_find_again(table, meaning.columns, True, position) for position in meaning.columns.roles.labels]
-    elif table.names and hasattr(model, "feature_names_in_"):
-        used = [table.find(name) for name in model.feature_names_in_]
-    else:
-        used = list(range(len(table.columns)))
-    labels = [i for i in used if i is not None and i not in roles.axes]
-    population, names = combine_labels(table, labels)
-    if roles.year is not None and not holds_times(table.columns[roles.year]):
-        table = table.with_values(roles.year, whole_if_possible(np.floor(schedule.periods.start)))
-    return replace(schedule, table=table, roles=replace(roles, labels=labels), population=population, names=names)
-
-
-def _fitted_name(columns: Columns, position: int | None) -> str | None:
-    """A column's name, less any prefix that a ColumnTransformer gave it."""
-    return None if position is None or columns.names is None else columns.names[position].rpartition("__")[2]
-
-
-def _find_again(table: Table, columns: Columns, sees_input: bool, position: int | None) -> int | None:
-    """Where `table` has a column of the fit. Positions count only if no step of a Pipeline came between."""
-    if position is None:
-        return None
-    if columns.names is not None and table.names is not None:
-        found = table.find(columns.names[position])
-        return table.find(_fitted_name(columns, position)) if found is None else found
-    trusts_names = table.names is not None and table.find("age") is not None
-    return position if sees_input and len(table.columns) == columns.count and not trusts_names else None
-
-
-def find_roles(table: Table, columns: Columns, sees_input: bool, age: Any = None, year: Any = None) -> Roles:
-    """The age, the year and their widths in the input of a model whose innermost estimator saw `columns`."""
-
-    def find(role: str, key: Any) -> int | None:
-        position = _find_again(table, columns, sees_input, getattr(columns.roles, role)) if key is None else None
-        if position is not None:
-            return position
-        if role.endswith("width"):
-            ignores_it = sees_input and getattr(columns, f"{role}_name") is None
-            return None if ignores_it else table.find(role)
-        return find_role(table, role, role if key is None else key)
-
-    age_column, age_width = find("age", age), find("age_width", None)
-    try:
-        year_column = find("year", year)
-    except ValueError:
-        if year is not None:
-            raise
-        year_column = None
-    year_column = None if year_column in (age_column, age_width) else year_column
-    return Roles(age_column, year_column, age_width, None if year_column is None else find("year_width", None))
-
-
-def _find_labels(table: Table, columns: Columns, sees_input: bool, roles: Roles, population: Any) -> list[int]:
-    if population is not None:
-        return [i for i in table.label_columns("population", population, roles.axes) if i not in roles.axes]
-    fitted = [_find_again(table, columns, sees_input, position) for position in columns.roles.labels]
-    found = table.label_columns("population", "auto", roles.axes) if columns.finds_labels or None in fitted else []
-    found = [
-        i for i in found if i in fitted or not (table.label(i) in columns.not_labels or names_an_axis(table.label(i)))
-    ]
-    return [i for i in dict.fromkeys([*found, *fitted]) if i is not None and i not in roles.axes]
+    if default_age is not None and table.names and find_roles(table, columns, sees_input).age is None:
+        fitted_name = "age" if columns.roles.age is None or not columns.names else columns.names[columns.roles.age]
+        name = bare_name(fitted_name) if age is None else age
+        table = table.with_column(name, default_age) if isinstance(name, str) and table.find(name) is None else table
+    roles = with_labels(table, columns, sees_input, find_roles(table, columns, sees_input, age, year), population)
+    return View(model, X, meaning, sees_input, table, roles, find_inputs(model, table, meaning, sees_input, roles))

@@ -8,17 +8,16 @@ import numpy as np
 from sklearn import config_context
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
-from sklearn.utils import check_random_state
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted
 
-from skmort._core.cells import AgeGroups
-from skmort._core.messages import check_whole_number, collect_warnings, listing
-from skmort._core.typing import Floats
-from skmort._input.meaning import Meaning
-from skmort._input.table import Table, as_table
+from skmort._core.messages import listing
+from skmort._core.typing import Floats, Ints
+from skmort._input.meaning import FittedAges, Meaning, Years
+from skmort._input.table import Table, as_table, first_rows, joint_codes
+from skmort._input.target import Target
 
-_RATES_AT_ONCE = 5_000_000
+AgesByRow = tuple[Ints, list[FittedAges | None]]  # a code for each row, into the groups of its population
 
 
 class Described:
@@ -27,9 +26,13 @@ class Described:
     _meaning: Meaning
     _fitted_on_weighted_rates: bool
 
-    def _age_groups(self, table: Table, ages: Floats) -> list[AgeGroups | None]:
-        """For each row, the groups of its population; None where unknown, or if it does not read these `ages`."""
+    def _fitted_ages(self, table: Table, ages: Floats) -> AgesByRow:
+        """None where they are unknown, or if the rows do not have these `ages` or a shift of them."""
         raise NotImplementedError
+
+    def _training_rows(self) -> tuple[Table, Target, Floats] | None:
+        """A model of plain features gives them with their fitted rates, so that the ages behind them can be found."""
+        return None
 
     def _n_params(self) -> float | None:
         """The degrees of freedom that the fit spent, if it can tell."""
@@ -41,7 +44,7 @@ class Described:
 
 
 @dataclass(frozen=True)
-class _Member:
+class Member:
     estimator: Described
     X: Any  # as the estimator sees it
     sees_input: bool  # no step before it may have moved or changed the columns
@@ -71,24 +74,24 @@ def unwrap(model: Any, X: Any = None) -> tuple[Any, Any]:
     return _unwrap(model, X)[:2]
 
 
-def _members(model: Any, X: Any = None) -> Iterator[_Member]:
+def members(model: Any, X: Any = None) -> Iterator[Member]:
     """skmort's estimators inside a fitted model: the final one, or those of a vote, stack or bag."""
     final, X, sees_input = _unwrap(model, X)
     if isinstance(final, Described):
         check_is_fitted(final)
-        yield _Member(final, X, sees_input)
+        yield Member(final, X, sees_input)
     elif isinstance(parts := getattr(final, "estimators_", None), list):
         for part in parts:
-            for member in _members(part, X):
+            for member in members(part, X):
                 yield replace(member, sees_input=member.sees_input and sees_input)
 
 
 def describe(model: Any) -> tuple[Meaning | None, bool]:
     """What a fitted model's rates mean, if it has skmort in it; and whether that sees the input unchanged."""
-    members = list(_members(model))
-    if not members:
+    found = list(members(model))
+    if not found:
         return None, False
-    return merge([member.estimator._meaning for member in members]), all(member.sees_input for member in members)
+    return merge([member.estimator._meaning for member in found]), all(member.sees_input for member in found)
 
 
 def merge(meanings: Sequence[Meaning]) -> Meaning:
@@ -96,43 +99,52 @@ def merge(meanings: Sequence[Meaning]) -> Meaning:
     if len(kinds := {meaning.rate.value: None for meaning in meanings}) > 1:
         raise ValueError(f"The model mixes different kinds of rate: {listing(kinds, separator='; ')}. Use one kind.")
     fullest = max(meanings, key=lambda meaning: len(meaning.columns.roles.axes) + len(meaning.columns.roles.labels))
+    years = {meaning.years for meaning in meanings}
     return replace(
         fullest,
         is_curve=all(meaning.is_curve for meaning in meanings),
-        is_one_curve=all(meaning.is_one_curve for meaning in meanings),
+        years=years.pop() if len(years) == 1 else Years.OBSERVED,
+        pooled={
+            name: label
+            for name, label in fullest.pooled.items()
+            if all(m.pooled.get(name, "") == label for m in meanings)
+        },
         has_features=any(meaning.has_features for meaning in meanings),
         tied_to_age=sorted({name for meaning in meanings for name in meaning.tied_to_age}),
         tied_to_year=sorted({name for meaning in meanings for name in meaning.tied_to_year}),
     )
 
 
-def age_groups(model: Any, X: Any, ages: Floats) -> list[AgeGroups | None]:
-    """For each row of `X`, whose age is in `ages`, the groups at which the model has rates for its population."""
-    members = list(_members(model, X))
+def fitted_ages(model: Any, X: Any, ages: Floats) -> AgesByRow:
+    """For the rows of `X`, whose ages are `ages`: the groups at which every member of the model has rates."""
+    found = list(members(model, X))
     # A curve has a rate for any group, so it has a say only among its like.
-    deciding = [member for member in members if not member.estimator._meaning.is_curve] or members
-    answers = [member.estimator._age_groups(as_table(member.X), ages) for member in deciding]
-    return [_in_common(row) for row in zip(*answers, strict=True)] if answers else [None] * len(ages)
+    deciding = [member for member in found if not member.estimator._meaning.is_curve] or found
+    answers = [member.estimator._fitted_ages(as_table(member.X), ages) for member in deciding]
+    if len(answers) <= 1:
+        return answers[0] if answers else (np.zeros(len(ages), dtype=np.intp), [None])
+    codes = joint_codes([own for own, _ in answers])
+    return codes, [_in_common([options[own[row]] for own, options in answers]) for row in first_rows(codes)]
 
 
-def age_shift(seen: Floats, given: Floats) -> float | None:
-    """What a Pipeline has added to the `given` ages; None if it may have done anything else to them."""
+def as_given(options: list[FittedAges | None], seen: Floats, given: Floats) -> list[FittedAges | None]:
+    """Undo what a Pipeline has added to the `given` ages. All are None if it may have done anything else to them."""
     shift = seen - given
     if not shift.any():
-        return 0.0
-    return float(shift[0]) if np.ptp(given) > 0 and np.ptp(shift) < 1e-9 else None
+        return options
+    is_shift = np.ptp(given) > 0 and np.ptp(shift) < 1e-9
+    return [replace(own, groups=own.groups.shifted(-shift[0])) if own and is_shift else None for own in options]
 
 
-def _in_common(opinions: Sequence[AgeGroups | None]) -> AgeGroups | None:
-    known = [groups for groups in opinions if groups is not None]
-    if len(known) <= 1:
-        return known[0] if known else None
-    shortest = min(known, key=len)
-    return shortest.take(np.all([np.isin(shortest.start, groups.start) for groups in known], axis=0))
+def _in_common(opinions: Sequence[FittedAges | None]) -> FittedAges | None:
+    if not (known := [own for own in opinions if own is not None]):
+        return None
+    shortest = min(known, key=lambda own: len(own.groups))
+    return shortest.take(np.all([np.isin(shortest.groups.start, own.groups.start) for own in known], axis=0))
 
 
 def fitted_on_weighted_rates(model: Any) -> bool:
-    return any(member.estimator._fitted_on_weighted_rates for member in _members(model))
+    return any(member.estimator._fitted_on_weighted_rates for member in members(model))
 
 
 def count_parameters(model: Any) -> float | None:
@@ -184,15 +196,6 @@ def simulate(model: Any, X: Any, n_paths: int, random_state: Any) -> Floats:
             f"{type(estimator).__name__} simulates no paths, so it gives no interval. Wrap it in RateRegressor."
         )
     return estimator.simulate(X, n_paths, random_state)
-
-
-def paths_in_chunks(model: Any, X: Any, n_rows: int, n_paths: int, random_state: Any) -> Iterator[Floats]:
-    """Like `simulate`, some paths at a time, so that memory does not grow with their number."""
-    check_whole_number("n_paths", n_paths, 1)
-    random, step = check_random_state(random_state), max(_RATES_AT_ONCE // n_rows, 10)
-    yield simulate(model, X, min(step, n_paths), random)
-    for done in range(step, n_paths, step):
-        yield collect_warnings(simulate, model, X, min(step, n_paths - done), random)[0]  # they were raised above
 
 
 def predict_interval(model: Any, X: Any, level: float = 0.95, exposure: Any = None, kind: str = "prediction") -> Floats:

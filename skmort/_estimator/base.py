@@ -13,12 +13,17 @@ from skmort._core.cells import AgeGroups, Rate
 from skmort._core.messages import check_level, check_option, check_whole_number, warn
 from skmort._core.once import Once
 from skmort._core.typing import Floats
-from skmort._door.wrapped import Described, age_shift
+from skmort._door.question import Question, warn_of_own_rows
+from skmort._door.scope import Use
+from skmort._door.view import read_view
+from skmort._door.wrapped import AgesByRow, Described, as_given
 from skmort._estimator.scoring import explained_deviance, predict_for_scoring
 from skmort._estimator.stored import from_stored, to_stored
 from skmort._estimator.summary import Summary
+from skmort._input.features import usual_roles, warn_of_mixed_ages
+from skmort._input.meaning import FittedAges, Regrouping
 from skmort._input.panel import with_constant_labels
-from skmort._input.table import Table, as_table, combine_labels
+from skmort._input.table import Table, as_table, combine_labels, match_labels
 from skmort._input.target import Target, read_per_row, read_target
 
 C = TypeVar("C", bound=type)
@@ -82,13 +87,17 @@ class MortalityRegressor(Described, RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> Floats:
         """Predict rates, in the row order of `X`.
 
+        Rows with an `age_width` may be in any age groups, which are split or added up from the fitted ones.
+
         Returns
         -------
         ndarray of shape (n_rows,)
         """
         check_is_fitted(self)
+        table = as_table(X)
         with np.errstate(all="ignore"):
-            return self._predict(as_table(X))
+            question = self._in_other_groups(table)
+            return self._predict(table) if question is None else question.rates
 
     def predict_interval(self, X: Any, level: float = 0.95, exposure: Any = None, kind: str = "prediction") -> Floats:
         """Give an interval for each row's rate.
@@ -114,6 +123,8 @@ class MortalityRegressor(Described, RegressorMixin, BaseEstimator):
         table = as_table(X)
         exposures = None if exposure is None else read_per_row(exposure, "exposure", table.n_rows)
         with np.errstate(all="ignore"):
+            if (question := self._in_other_groups(table)) is not None:
+                return question.interval(level, exposures, kind)
             return self._predict_interval(table, level, exposures, kind)
 
     def simulate(self, X: Any, n_paths: int = 1000, random_state: Any = None) -> Floats:
@@ -133,9 +144,12 @@ class MortalityRegressor(Described, RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         check_whole_number("n_paths", n_paths, 1)
-        random = np.random.default_rng(check_random_state(random_state).randint(2**31, size=4))
+        table = as_table(X)
         with np.errstate(all="ignore"):
-            return self._simulate(as_table(X), n_paths, random)
+            if (question := self._in_other_groups(table)) is not None:
+                return np.vstack(list(question.paths(n_paths, random_state)))[:, question.cell]
+            random = np.random.default_rng(check_random_state(random_state).randint(2**31, size=4))
+            return self._simulate(table, n_paths, random)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Poisson D² of the predicted rates, weighted by exposure where it is known. The best score is 1."""
@@ -162,21 +176,49 @@ class MortalityRegressor(Described, RegressorMixin, BaseEstimator):
     def _summary(self) -> Summary:
         raise NotImplementedError
 
-    def _age_groups(self, table: Table, ages: Floats) -> list[AgeGroups | None]:
-        meaning, owner = self._meaning, type(self).__name__
+    def _in_other_groups(self, table: Table) -> Question | None:
+        """The question to put through the door, unless the model itself has a rate for every row."""
+        meaning = self._meaning
+        if meaning.is_curve or not meaning.ages or meaning.regrouping is Regrouping.NONE:
+            return None
+        view = read_view(self, table)
+        if view.roles.age is None or (meaning.has_features and usual_roles(table).age is None):
+            return None
+        stated = view.stated.width
+        if np.isnan(stated).all() and meaning.has_features:
+            return None
+        width, is_inside = view.fitted_width, view.is_inside_a_group
+        if (is_inside & np.isnan(stated)).any() and (wide := np.isnan(stated) & (width > 1)).any():
+            is_flat = meaning.regrouping is Regrouping.FLAT
+            warn_of_mixed_ages(view.age[wide], "single ages" if is_flat else "those groups")
+            width = np.where(is_flat, 1.0, width)
+        groups = AgeGroups(view.age, np.where(np.isnan(stated), np.where(np.isnan(width), 1.0, width), stated))
+        is_own = (groups.width == view.fitted_width) | ((groups.width == 1) & np.isnan(width) & ~is_inside)
+        if is_own.all():
+            return None
+        if view.needs_own_rows:
+            warn_of_own_rows(groups.take(~is_own))
+            return None
+        return Question(view, Use.PREDICT, groups=groups)
+
+    def _fitted_ages(self, table: Table, ages: Floats) -> AgesByRow:
+        meaning, codes = self._meaning, np.zeros(table.n_rows, dtype=np.intp)
         if not meaning.ages:
-            return [None] * table.n_rows
+            return codes, [None]
         table = with_constant_labels(table, meaning)
-        try:
-            roles = meaning.columns.roles_in(table, owner)
-            shift = age_shift(roles.ages(table)[0], ages)
-        except ValueError:  # `predict` will name the fault
-            shift = None
-        if shift is None:
-            return [None] * table.n_rows
-        population, keys = combine_labels(table, roles.labels)
-        known = {key: own.shifted(-shift) for key, own in zip(meaning.populations, meaning.ages, strict=True)}
-        return [known.get(keys[code]) for code in population]
+        roles = meaning.columns.roles_in(table, type(self).__name__)
+        if meaning.has_features:  # its regressor may accept new labels, and its age may be scaled out of range
+            codes, keys = combine_labels(table, roles.labels)
+            known = dict(zip(meaning.populations, meaning.ages, strict=True))
+            options: list[FittedAges | None] = [known.get(key, meaning.ages[0]) for key in keys]
+            try:
+                return codes, as_given(options, roles.ages(table)[0], ages)
+            except ValueError:
+                return codes, [None] * len(options)
+        present, codes = np.unique(
+            match_labels(table, roles.labels, meaning.populations, "population"), return_inverse=True
+        )
+        return codes, as_given([meaning.ages[i] for i in present], roles.ages(table)[0], ages)
 
     def _check_options(self, **options: Iterable[Any]) -> None:
         for name, choices in options.items():
@@ -206,13 +248,18 @@ class MortalityRegressor(Described, RegressorMixin, BaseEstimator):
 
 
 def _check_name_of_y(target: Target, rate: Rate, owner: str) -> None:
-    if target.symbol == "q" and rate is Rate.CENTRAL:
+    if target.symbol == "q" and rate is Rate.CENTRAL and not target.has_counts:
         warn(
             f"y is called 'qx', but this {owner} takes it for central rates, and so will life expectancies. Give mx "
-            "(life_table converts), or for a law set rate='q'."
+            "(life_table converts), or where there is a choice set rate='q'."
         )
     elif target.symbol == "m" and rate is not Rate.CENTRAL:
         warn(
             f"y is called 'mx', but this {owner} takes it for the {rate.value}, and so will life expectancies. Give "
-            "qx (life_table converts), or for a law set rate='m'."
+            "qx (life_table converts), or set rate='m'."
+        )
+    elif rate is not Rate.CENTRAL and target.looks_like_person_years:
+        warn(
+            f"This {owner} takes the exposure for lives at the start, but it has fractions, as person-years do. If "
+            "it is person-years, set rate='m'. If it is lives, round it, or call the column 'lives'."
         )

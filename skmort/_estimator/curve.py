@@ -7,55 +7,72 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmort._core.cells import OLDEST_AGE, AgeGroups, Periods, Rate
+from skmort._core.cells import AgeGroups, Periods, Rate
 from skmort._core.messages import listing, warn
+from skmort._core.single_ages import members_of
 from skmort._core.typing import Floats
-from skmort._door.wrapped import age_shift
+from skmort._door.wrapped import AgesByRow, as_given
 from skmort._estimator.base import MortalityRegressor
-from skmort._input.features import distinct_periods
-from skmort._input.groups import Spacing, groups_of_rows, spacing_of
-from skmort._input.meaning import Meaning
+from skmort._input.features import distinct_periods, pooled_columns, usual_roles, warn_of_mixed_ages
+from skmort._input.groups import Spacing, resolve_ages, spacing_of
+from skmort._input.meaning import FittedAges, Meaning, Years, ages_by_population
 from skmort._input.panel import whole_if_possible
 from skmort._input.roles import Columns, Roles
-from skmort._input.table import Table
-from skmort._input.target import Target, check_units, settle_noise
+from skmort._input.table import Table, row_codes
+from skmort._input.target import Target, check_units
+from skmort._input.weights import settle_weights
 
 
 class CurveRegressor(MortalityRegressor):
     age_width: Any
+    weights: str
 
     def _describe(self, table: Table, roles: Roles, target: Target, rate: Rate) -> tuple[Floats, Floats, Target]:
         """Decide what the rows mean. Give their ages and widths, and `y` with its noise settled."""
-        age, width = roles.ages(table)
+        age, stated = roles.ages(table)
         check_units(target, age if rate is Rate.CENTRAL else None)
-        target, used = settle_noise(target, age), target.used
-        width = np.where(np.isnan(width), 1.0, width) if self.age_width is None else width
-        groups = groups_of_rows(age[used], width[used], target.take(used), rate, even_steps_are_groups=False)
-        if groups is None:  # tables in different groupings, which span these single ages between them
-            width = np.where(np.isnan(width), 1.0, width)
-            last = np.where(np.isinf(width), np.maximum(age, OLDEST_AGE), age + width - 1)[used].max()
-            groups = AgeGroups.single(np.arange(age[used].min(), last + 0.5))
-        own = np.searchsorted(groups.start, age).clip(max=len(groups) - 1)
-        _warn_of_doubts(groups)
-
-        periods = None if roles.year is None else distinct_periods(roles.periods(table).take(used))[0]
-        columns = Columns.of(table, roles, self.age_width, getattr(self, "year_width", None) if periods else None)
-        self._meaning = Meaning(
-            rate, target.noise, columns, [groups], periods=periods, is_curve=True, is_one_curve=True
+        target, used = settle_weights(target, table, roles, self.weights), target.used
+        stated = np.where(np.isnan(stated), 1.0, stated) if self.age_width is None else stated
+        dated = roles if roles.year is not None or table.find("year") is None else usual_roles(table)
+        every_period, pooled = (
+            dated.periods(table),
+            pooled_columns(table, [*roles.axes, *roles.labels, *dated.axes], age),
         )
-        return age, np.where(np.isnan(width), groups.width[own], width), target
+        population = row_codes(table, [*roles.labels, *(table.require("X", name) for name in pooled)])
+        rows = resolve_ages(age, stated, target, rate, population, every_period.middle, even_steps_are_groups=False)
+
+        own_years = None if dated.year is None else every_period.take(used)
+        everyone = np.zeros(used.sum(), dtype=np.intp)
+        fitted = ages_by_population(rows.take(used), target.take(used), rate, everyone, own_years)[0]
+        if (fitted.groups.end[:-1] > fitted.groups.start[1:] + 1e-9).any() or fitted.groups.doubt != rows.doubt:
+            # Tables in different groupings span these single ages between them.
+            last = members_of(rows.take(used))[1].max()
+            fitted = FittedAges(AgeGroups.single(np.arange(age[used].min(), last + 0.5)))
+        _warn_of_doubts(fitted.groups)
+
+        periods = None if dated.year is None else distinct_periods(every_period.take(used))[0]
+        year_width = None if roles.year is None else getattr(self, "year_width", None)
+        columns = Columns.of(table, roles, self.age_width, year_width)
+        years = Years.NONE if roles.year is None else Years.OBSERVED
+        self._meaning = Meaning(rate, target.noise, columns, [fitted], [()], periods, years, pooled, is_curve=True)
+        return age, rows.width, target
 
     def _record_span(self, first: float, last: float) -> None:
         """Set `ages_`: the single ages over which a life table may trust the curve."""
         self.ages_ = _single_ages(first, last).copy()
 
-    def _age_groups(self, table: Table, ages: Floats) -> list[AgeGroups | None]:
-        shift = age_shift(self._roles_in(table).ages(table)[0], ages)
+    def _fitted_ages(self, table: Table, ages: Floats) -> AgesByRow:
+        """The fitted groups, and any single ages beside them over which the curve is trusted."""
         fitted, spanned = self._meaning.ages[0], self.ages_.index.to_numpy(dtype=float)
-        below, above = spanned[spanned < fitted.start[0]], spanned[spanned >= fitted.end.max()]
-        widths = np.concatenate([np.ones(len(below)), fitted.width, np.ones(len(above))])
-        span = replace(fitted, start=np.concatenate([below, fitted.start, above]), width=widths)
-        return [None if shift is None else span.shifted(-shift)] * table.n_rows
+        groups = fitted.groups
+        below, above = spanned[spanned < groups.start[0]], spanned[spanned >= groups.end.max()]
+        margins = (len(below), len(above))
+        width = np.pad(groups.width, margins, constant_values=1)
+        exposure = None if fitted.exposure is None else np.pad(fitted.exposure, (margins, (0, 0)))
+        span = FittedAges(
+            replace(groups, start=np.concatenate([below, groups.start, above]), width=width), exposure, fitted.years
+        )
+        return np.zeros(table.n_rows, dtype=np.intp), as_given([span], self._roles_in(table).ages(table)[0], ages)
 
     def _roles_in(self, table: Table) -> Roles:
         columns = self._meaning.columns
@@ -65,9 +82,16 @@ class CurveRegressor(MortalityRegressor):
 
     def _read_rows(self, table: Table) -> tuple[Floats, Floats]:
         """Ages and widths. Rows without a width are single ages, unless `fit` took just such rows for groups."""
-        (age, width), groups = self._roles_in(table).ages(table), self._meaning.ages[0]
-        if not groups.stated:
-            return age, np.where(np.isnan(width), groups.widths_at(age), width)
+        (age, width), groups = self._roles_in(table).ages(table), self._meaning.ages[0].groups
+        own = groups.width_at(age)
+        if not groups.stated and (wide := np.isnan(width) & (own > 1)).any():
+            if np.isnan(own).any():
+                if not np.isin(age[wide] + 1, age).all():
+                    warn_of_mixed_ages(age[wide], "single ages")
+                return age, np.where(np.isnan(width), 1.0, width)
+            if not np.isin(groups.end[np.isin(groups.start, age[wide])], [*age, groups.end[-1]]).all():
+                warn_of_mixed_ages(age[wide], "those groups")
+            return age, np.where(np.isnan(width), own, width)
         if np.isnan(width).all() and np.median(groups.width) > 1 and np.array_equal(np.unique(age), groups.start):
             warn(
                 "X has the first ages of the fitted groups but no widths, so the rates are those of single ages. "
@@ -86,7 +110,7 @@ def _single_ages(first: float, last: float) -> pd.Series:
 
 def _warn_of_doubts(groups: AgeGroups) -> None:
     gaps = np.diff(groups.start)
-    if groups.doubt:
+    if groups.doubt and (groups.width > 1).any():  # one single age hardly moves a curve; life tables will ask
         warn(groups.doubt)
     elif groups.stated or len(groups) < 3 or (groups.width > 1).any() or gaps.min() < 5:
         return

@@ -6,11 +6,11 @@ from functools import cache
 from types import NoneType, UnionType
 from typing import Any, ClassVar, Union, get_args, get_origin, get_type_hints
 
-from skmort._estimator import format_1
+from skmort._estimator import format_1, format_2
 
 # Raise this when a released record changes, and add a migration from the format before.
-PICKLE_FORMAT = 2
-_MIGRATIONS = {1: format_1.upgrade}
+PICKLE_FORMAT = 3
+_MIGRATIONS = {1: format_1.upgrade, 2: format_2.upgrade}
 
 
 def to_stored(estimator: type, state: dict[str, Any]) -> dict[str, Any]:

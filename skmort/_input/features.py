@@ -1,18 +1,22 @@
 """Ages and periods for models that take `X` as plain features, and know them only by the usual column names."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from skmort._core.cells import AgeGroups, Periods, Rate, members_of_open_group
+from skmort._core.messages import listing, warn
 from skmort._core.typing import Floats, Ints
-from skmort._input.groups import groups_of_rows, pool_by_age
-from skmort._input.meaning import Meaning
+from skmort._input.groups import distinct_groups, pool_by_age, resolve_ages
+from skmort._input.last_group import VERY_OLD, LastGroup, read_last_group
+from skmort._input.meaning import FittedAges, Meaning, Years, ages_by_population
 from skmort._input.roles import Columns, Roles
-from skmort._input.table import Table, combine_labels
+from skmort._input.table import Table, combine_labels, label_text, rows_by_code
 from skmort._input.target import Target
+
+_MISSED, _FAR_MISSED = 0.03, 0.2  # of a rate, beyond its noise
 
 
 def usual_roles(table: Table) -> Roles:
@@ -29,32 +33,75 @@ def usual_roles(table: Table) -> Roles:
 
 def describe_features(table: Table, roles: Roles, target: Target, rate: Rate, labels: list[int]) -> Meaning:
     """The meaning of rows whose populations are told apart by `labels`, and whose other columns may be anything."""
-    used, periods = target.used, None
-    if roles.year is not None:
-        periods = distinct_periods(roles.periods(table).take(used))[0]
+    used, every_period = target.used, roles.periods(table)
+    periods = None if roles.year is None else distinct_periods(every_period.take(used))[0]
+    # Whether a regressor goes on into later years, and whether a Pipeline hid a year from it, shows only when asked.
+    years = Years.NONE if periods is not None and len(periods) == 1 else Years.FORECAST
+    meaning = Meaning(rate, target.noise, Columns.of(table, roles), periods=periods, years=years, has_features=True)
     if roles.age is None:
-        return Meaning(rate, target.noise, Columns.of(table, roles), periods=periods, has_features=True)
+        return meaning
 
     start, stated = roles.ages(table)
     others = [i for i in range(len(table.columns)) if i not in roles.axes]
-    by_age, by_year = (_tied_columns(table, others, axis) for axis in (start, roles.periods(table).start))
+    by_age, by_year = (tied_columns(table, others, axis) for axis in (start, every_period.start))
     worded = [i for i in labels if i in by_age + by_year or pd.isna(table.columns[i]).any()]
     labels = [i for i in labels if i not in worded and i not in roles.axes]
     population, keys = combine_labels(table, labels)
-    order = np.flatnonzero(used)[np.argsort(population[used], kind="stable")]
-    present, first = np.unique(population[order], return_index=True)
-    ages = [groups_of_rows(start[own], stated[own], target.take(own), rate) for own in np.split(order, first[1:])]
-    return Meaning(
-        rate,
-        target.noise,
-        replace(Columns.of(table, replace(roles, labels=labels)), not_labels=[table.label(i) for i in worded]),
-        [groups for groups in ages if groups is not None] if None not in ages else [],
-        [keys[i] for i in present],
-        periods,
-        has_features=True,
+    rows = resolve_ages(start, stated, target, rate, population, every_period.middle).take(used)
+    year = None if periods is None else every_period.take(used)
+    ages = ages_by_population(rows, target.take(used), rate, population[used], year)
+    return replace(
+        meaning,
+        columns=replace(Columns.of(table, replace(roles, labels=labels)), not_labels=[table.label(i) for i in worded]),
+        ages=[] if rows.stated and any(own.groups.doubt for own in ages) else ages,
+        populations=[keys[i] for i in np.unique(population[used])],
         tied_to_age=[table.label(i) for i in by_age],
         tied_to_year=[table.label(i) for i in by_year],
     )
+
+
+def with_fitted_rates(meaning: Meaning, table: Table, target: Target, fitted: Floats, is_placed: bool) -> Meaning:
+    """`as_modelled` for each population, from the used rows of the fit."""
+    if not any(own.groups.spans_generations[-1] for own in meaning.ages):
+        return meaning
+    roles = meaning.columns.roles
+    start, population = roles.ages(table)[0], combine_labels(table, roles.labels)[0]
+    pairs = zip(meaning.ages, rows_by_code(population), strict=True)
+    ages = [
+        as_modelled(own, start[rows], target.take(rows), fitted[rows], meaning.rate, is_placed)
+        for own, (_, rows) in pairs
+    ]
+    return replace(meaning, ages=ages)
+
+
+def as_modelled(
+    ages: FittedAges, start: Floats, target: Target, fitted: Floats, rate: Rate, is_placed: bool = False
+) -> FittedAges:
+    """To a model of plain features an open group may be just its first age, and then it misses the oldest rates.
+
+    If the group `is_placed` at the age whose rate it has, a small miss is only that of a simple model.
+    """
+    groups = ages.groups
+    if not groups.spans_generations[-1] or len(groups) < 4:
+        return ages
+    position = np.searchsorted(groups.start, start)
+    seen = pool_by_age(groups.start, position, target, rate)
+    own = pool_by_age(groups.start, position, replace(target, rate=fitted), rate)
+    noise = 0.03 if seen.exposure is None or not seen.counts_people else 4 / np.sqrt(own.rate * seen.exposure)
+    is_missed = np.abs(seen.rate / own.rate - 1) > (_FAR_MISSED if is_placed else _MISSED) + noise
+    if not is_missed[-8:].any() or groups.start[-1] >= VERY_OLD - 1:
+        return ages
+    doubt = (
+        f"The model misses the rates near the open group {groups.start[-1]:g}+, which it may have given the rate of "
+        "its first years. That has probably distorted the fit. Let the final estimator see the columns `age` and "
+        "`age_width`, or give the open group a feature of its own."
+    )
+    closed = np.append(groups.width[:-1], groups.width[-2])
+    if read_last_group(replace(own, exposure=None), closed) is not LastGroup.CLOSED:
+        return replace(ages, groups=replace(groups, doubt=doubt), is_distorted=True)
+    # That rate must not hold for life, so the table is closed from there.
+    exposure = None if ages.exposure is None else ages.exposure * ~groups.is_open[:, None]
+    return FittedAges(replace(groups, width=closed, doubt=doubt), exposure, ages.years, is_distorted=True)
 
 
 def distinct_periods(periods: Periods) -> tuple[Periods, Ints]:
@@ -65,7 +112,15 @@ def distinct_periods(periods: Periods) -> tuple[Periods, Ints]:
     return Periods(middles - (width - 1) / 2, width), position
 
 
-def _tied_columns(table: Table, positions: list[int], axis: Floats) -> list[int]:
+def pooled_columns(table: Table, used: list[int], age: Floats) -> dict[str, str | None]:
+    """The ignored columns that could tell populations apart, each with its label if it has just one."""
+    ignored = [i for i in range(len(table.columns)) if i not in used] if table.names else []
+    tied = tied_columns(table, ignored, age)
+    values = {table.label(i): pd.unique(table.columns[i]) for i in ignored if i not in tied}
+    return {name: label_text(own[0]) if len(own) == 1 else None for name, own in values.items()}
+
+
+def tied_columns(table: Table, positions: list[int], axis: Floats) -> list[int]:
     """The columns that follow from an axis, as age² or the cohort does: some value of theirs occurs at few of its."""
     on_axis, distinct = pd.factorize(axis)
     tied = []
@@ -89,6 +144,7 @@ class Middles:
     year: bool = False
     open_shift: float = 0.0  # from the middle of an open group to the age whose rate it has
     open_pivot: float | None = None  # the year about which an open group's time runs slower, as its rate changes less
+    open_centres: dict[int, float] = field(default_factory=dict)  # the same for other features, by position
 
     @classmethod
     def for_linear_model(cls, table: Table, roles: Roles, target: Target) -> "Middles":
@@ -102,7 +158,12 @@ class Middles:
             return cls(moves_age, True)
         (start, stated), used = roles.ages(table), target.used
         shift = _open_shift(start[used], stated[used], target.take(used))
-        return cls(True, True, shift, float(roles.periods(table).middle[used].mean()))
+        numeric = [
+            i for i in range(len(table.columns)) if i not in roles.axes and table.columns[i].dtype.kind in "fiub"
+        ]
+        free = set(numeric) - set(tied_columns(table, numeric, start)) if np.isinf(stated).any() else set()
+        centres = {i: float(np.asarray(table.columns[i], dtype=float)[used].mean()) for i in sorted(free)}
+        return cls(True, True, shift, float(roles.periods(table).middle[used].mean()), centres)
 
     def spent_widths(self, roles: Roles) -> list[int]:
         """The columns that say nothing any more."""
@@ -124,13 +185,14 @@ class Middles:
                 table = table.with_values(year, periods.middle)
         if self.age and age is not None:
             start, width = roles.ages(table)
-            fitted = _all_groups(meaning.ages).widths_at(start) if meaning.ages else 1.0
+            fitted = _widths_left_out(start[np.isnan(width)], start, meaning)
             groups = AgeGroups(start, np.where(np.isnan(width), fitted, width))
             table = table.with_values(age, groups.middle + self.open_shift * groups.spans_generations)
-            if year is not None and self.open_pivot is not None and groups.spans_generations.any():
-                table = table.with_values(
-                    year, self.open_pivot + (table.numbers(year) - self.open_pivot) * _pace(groups)
-                )
+            centres = {table.find(columns.label(i)): centre for i, centre in self.open_centres.items()}
+            for position, centre in ({year: self.open_pivot} | centres).items():
+                if position is not None and centre is not None and groups.spans_generations.any():
+                    values = table.numbers(position)
+                    table = table.with_values(position, values - (values - centre) * (1 - _pace(groups)))
         for name in map(columns.label, self.spent_widths(own)):
             position, ones = table.find(name), np.ones(table.n_rows)
             table = table.with_column(name, 1.0) if position is None else table.with_values(position, ones)
@@ -139,8 +201,8 @@ class Middles:
 
 def _open_shift(start: Floats, stated: Floats, target: Target) -> float:
     """How far beyond its middle the line through the log rates of the oldest closed groups reaches the open one's."""
-    groups = groups_of_rows(start, stated, target, Rate.CENTRAL)
-    if groups is None or not groups.spans_generations[-1]:
+    groups, is_mixed = distinct_groups(resolve_ages(start, stated, target, Rate.CENTRAL))
+    if is_mixed.any() or not groups.spans_generations[-1]:
         return 0.0
     rate, middle = (
         pool_by_age(groups.start, np.searchsorted(groups.start, start), target, Rate.CENTRAL).rate,
@@ -162,6 +224,22 @@ def _pace(groups: AgeGroups) -> Floats:
     return pace
 
 
-def _all_groups(by_population: list[AgeGroups]) -> AgeGroups:
-    start, first = np.unique(np.concatenate([groups.start for groups in by_population]), return_index=True)
-    return AgeGroups(start, np.concatenate([groups.width for groups in by_population])[first])
+def _widths_left_out(unstated: Floats, start: Floats, meaning: Meaning) -> Floats | float:
+    """Those of the fitted groups if every row starts one, else single ages."""
+    if not meaning.ages or not len(unstated):
+        return 1.0
+    everyone = [own.groups for own in meaning.ages]
+    ages, first = np.unique(np.concatenate([groups.start for groups in everyone]), return_index=True)
+    width = AgeGroups(ages, np.concatenate([groups.width for groups in everyone])[first]).width_at(start)
+    if not np.isnan(width).any():
+        return width
+    if (width > 1).any():
+        warn_of_mixed_ages(start[width > 1], "single ages")
+    return 1.0
+
+
+def warn_of_mixed_ages(starts: Floats, reading: str) -> None:
+    warn(
+        f"X has no widths. Some of its ages start fitted groups ({listing(np.unique(starts), 3)}) and are taken as "
+        f"{reading}, but they may be meant otherwise. Add the column `age_width`, which is 1 for single ages."
+    )

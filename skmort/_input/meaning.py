@@ -1,11 +1,44 @@
-"""The one description of a fitted model's cells."""
+"""What a fitted model declares about its rates."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from enum import Enum
 
 import numpy as np
 
 from skmort._core.cells import AgeGroups, Noise, Periods, Rate
+from skmort._core.typing import Bools, Floats, Ints
+from skmort._input.groups import distinct_groups
 from skmort._input.roles import Columns
+from skmort._input.table import rows_by_code
+from skmort._input.target import Target
+
+
+class Years(Enum):
+    NONE = "the rates are the same in every year"
+    OBSERVED = "they differ among the fitted years, and are no forecast of later ones"
+    FORECAST = "they go on into later years"
+
+
+class Regrouping(Enum):
+    """How `predict` answers for other age groups than the fitted ones. Stored models keep the way that they had."""
+
+    SMOOTH = "by the door"
+    FLAT = "with a constant hazard within each fitted group, and by survivors"
+    NONE = "the rows go to the model as they are"
+
+
+@dataclass(frozen=True, eq=False)
+class FittedAges:
+    """One population's age groups, with their person-years in a year by (group, period) where those are known."""
+
+    groups: AgeGroups
+    exposure: Floats | None = None
+    years: Floats | None = None  # the middles of those periods
+    is_distorted: bool = False  # the model did not follow the open group, as the groups' `doubt` says
+
+    def take(self, index: Bools) -> "FittedAges":
+        exposure = None if self.exposure is None else self.exposure[index]
+        return replace(self, groups=self.groups.take(index), exposure=exposure)
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,15 +49,18 @@ class Meaning:
     noise: Noise
     columns: Columns
     # By the labels of `columns.roles.labels`; empty if the model does not know its ages.
-    ages: list[AgeGroups] = field(default_factory=list)
+    ages: list[FittedAges] = field(default_factory=list)
     populations: list[tuple[str, ...]] = field(default_factory=lambda: [()])
-    periods: Periods | None = None
-    is_curve: bool = False  # it has a rate at any age, and not only for the fitted groups
-    is_one_curve: bool = False  # the same for all populations and years
+    periods: Periods | None = None  # those that it saw, even if it pooled them
+    years: Years = Years.NONE
+    # The columns that it saw and ignored, each with its label, or with None if it had several.
+    pooled: dict[str, str | None] = field(default_factory=dict)
+    is_curve: bool = False  # it has a rate for any age group, and not only for the fitted ones
     has_features: bool = False  # whether any column of X may change a rate, and not only those with a role
     # Features that follow from the age or the year, so that rows for other ages or years cannot be made up.
     tied_to_age: list[str] = field(default_factory=list)
     tied_to_year: list[str] = field(default_factory=list)
+    regrouping: Regrouping = Regrouping.SMOOTH
 
     def place(self, asked: Periods) -> Periods:
         """Where rows stand among the fitted years.
@@ -35,3 +71,30 @@ class Meaning:
         if own is not None and (own.width == 1).all() and own.step > 1:
             return Periods(asked.start, np.ones(len(asked)))
         return asked
+
+
+def ages_by_population(
+    rows: AgeGroups, target: Target, rate: Rate, population: Ints, periods: Periods | None = None
+) -> list[FittedAges]:
+    """For each population in order, from its rows' groups."""
+    person_years = target.exposure * target.used
+    if rate is not Rate.CENTRAL:
+        person_years = person_years - target.deaths * target.used / 2
+    year = None if periods is None else periods.middle
+    person_years = person_years if periods is None else person_years / periods.width
+    is_known = target.noise.has_exposure and (rate is not Rate.WHOLE_GROUP or (rows.width == 1).all())
+    result = []
+    for _, own in rows_by_code(population):
+        groups, is_mixed = distinct_groups(rows.take(own))
+        if is_mixed.any():
+            doubt = (
+                f"Age {groups.start[is_mixed][0]:g} seems to start wider groups in some years than in others, and the "
+                "model takes it for the narrowest. Use the same groups in all years, and state them with `age_width`."
+            )
+            groups = replace(groups, doubt=doubt)
+        years, column = np.unique(np.zeros(len(own)) if year is None else year[own], return_inverse=True)
+        cell = np.searchsorted(groups.start, rows.start[own]) * len(years) + column
+        exposure = np.bincount(cell, person_years[own], len(groups) * len(years)).astype(float)
+        exposure = exposure.reshape(len(groups), -1)
+        result.append(FittedAges(groups, exposure if is_known else None, None if year is None else years))
+    return result

@@ -11,8 +11,8 @@ from skmort._core.messages import listing, rows
 from skmort._core.panel import Panel
 from skmort._core.typing import Bools, Floats, Ints
 from skmort._input.features import distinct_periods
-from skmort._input.groups import pool_by_age, settle_groups
-from skmort._input.meaning import Meaning
+from skmort._input.groups import distinct_groups, resolve_ages
+from skmort._input.meaning import FittedAges, Meaning, ages_by_population
 from skmort._input.roles import Columns, Roles, find_role, find_width, with_populations
 from skmort._input.table import Table, combine_labels, match_labels
 from skmort._input.target import Target
@@ -45,8 +45,8 @@ def find_panel_columns(table: Table, age: Any, year: Any, age_width: Any, year_w
 
 def build_panel(
     table: Table, roles: Roles, target: Target, keep_from: float, rate: Rate = Rate.CENTRAL
-) -> tuple[Panel, Bools]:
-    """Arrange the rows that carry weight; also say which ages each population has rows for.
+) -> tuple[Panel, Bools, list[FittedAges]]:
+    """Arrange the rows that carry weight; also say which ages each population has rows for, and read its groups.
 
     Ages from `keep_from` get a place even if nobody lived to them.
     """
@@ -59,7 +59,8 @@ def build_panel(
     age = placed_age[used[placed]]
     listed = np.zeros((len(present), len(ages)), dtype=bool)
     listed[np.searchsorted(present, every_population[placed]), placed_age] = True
-    periods, year = distinct_periods(roles.periods(table).take(used))
+    every_period = roles.periods(table)
+    periods, year = distinct_periods(every_period.take(used))
     shape = (len(present), len(ages), len(periods))
     if np.prod(shape, dtype=float) > max(1e6, 200 * len(age)):
         raise ValueError(
@@ -83,8 +84,16 @@ def build_panel(
         surface.ravel()[cell] = values[used]
         return surface
 
-    curve = pool_by_age(ages, age, target.take(used), rate)
-    groups = settle_groups(curve, _one_width_for_each_age(ages, placed_age, stated[placed]))
+    every_year = every_period.middle
+    resolved = resolve_ages(every_age, stated, target, rate, every_population, every_year, listed=placed).take(placed)
+    groups, is_mixed = distinct_groups(resolved)
+    if is_mixed.any() and resolved.stated:
+        raise ValueError(
+            f"Age {listing(ages[is_mixed])} starts groups of different widths. Use the same age groups in every year "
+            "and population, or fit the populations apart with GroupedRegressor."
+        )
+    years = None if roles.year is None else every_period.take(placed)
+    own_ages = ages_by_population(resolved, target.take(placed), rate, every_population[placed], years)
     panel = Panel(
         label_names=[table.label(i) for i in roles.labels],
         populations=[keys[i] for i in present],
@@ -97,18 +106,7 @@ def build_panel(
         count_weight=spread(target.count_weight),
         row_weight=spread(target.row_weight),
     )
-    return panel, listed
-
-
-def _one_width_for_each_age(ages: Floats, position: Ints, stated: Floats) -> Floats:
-    widths = np.empty(len(ages))
-    widths[position] = stated
-    if (uneven := np.nan_to_num(widths[position]) != np.nan_to_num(stated)).any():
-        raise ValueError(
-            f"Age {listing(np.unique(ages[position[uneven]]))} starts groups of different widths. Use the same age "
-            "groups in every year and population, or fit the populations apart with GroupedRegressor."
-        )
-    return widths
+    return panel, listed, own_ages
 
 
 def with_constant_labels(table: Table, meaning: Meaning) -> Table:
@@ -125,21 +123,13 @@ def locate(table: Table, meaning: Meaning, groups: AgeGroups, owner: str) -> Cel
     """Find the rows of a later `X` among the fitted populations and age groups."""
     table = with_constant_labels(table, meaning)
     roles = meaning.columns.roles_in(table, owner)
-    wanted, width = roles.ages(table)
+    wanted = roles.ages(table)[0]
     age = np.minimum(np.searchsorted(groups.start, wanted), len(groups) - 1)
     if (unseen := groups.start[age] != wanted).any():
         raise ValueError(
             f"Age {listing(np.unique(wanted[unseen]))} (column {table.label(roles.axes[0])!r}; {rows(unseen)}) was not "
             f"seen in fit, which had data on {len(groups)} ages from {groups.start[0]:g} to {groups.start[-1]:g}. "
             "Drop those rows; ParametricLawRegressor can extend rates to other ages."
-        )
-    other = ~np.isnan(width) & (width != groups.width[age])
-    if not groups.stated:  # the user knows better, as long as the row does not run into the next group
-        other &= width > np.diff(groups.start, append=np.inf)[age]
-    if other.any():
-        raise ValueError(
-            f"The group at age {listing(np.unique(wanted[other]))} has another width than in fit ({rows(other)}). "
-            "Use the fitted groups; ParametricLawRegressor can regroup."
         )
     asked = roles.periods(table)
     year, years = pd.factorize(meaning.place(asked).middle, sort=True)
@@ -168,4 +158,4 @@ def without_gaps(labelled: Any) -> Any:
 
 def whole_if_possible(values: Floats) -> Any:
     """Ages and years read better as integers."""
-    return values.astype(int) if (values == np.round(values)).all() else values
+    return values.astype(int) if (np.isfinite(values) & (values == np.round(values))).all() else values

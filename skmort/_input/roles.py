@@ -59,6 +59,13 @@ class Columns:
     year_width_name: str | None = None
     finds_labels: bool = True  # whether any non-numeric column tells populations apart, rather than named ones
     not_labels: list[str] = field(default_factory=list)  # non-numeric columns that only describe the age or year
+    of_standard: list[int] = field(default_factory=list)  # those that reach the rates only through a standard model
+    year_of_standard: int | None = None
+
+    @property
+    def varying(self) -> list[int]:
+        """The columns, other than the axes, by which the rates are declared to vary."""
+        return [*self.roles.labels, *self.of_standard]
 
     @classmethod
     def of(cls, table: Table, roles: Roles, age_width: Any = "age_width", year_width: Any = "year_width") -> "Columns":

@@ -1,7 +1,7 @@
 """One view of `X`, whether it is a pandas frame, a polars frame, an array or a list."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -37,6 +37,11 @@ class Table:
     def with_values(self, position: int, values: Any) -> "Table":
         """The table with other values in one column."""
         return Table([values if i == position else own for i, own in enumerate(self.columns)], self.names, self.n_rows)
+
+    def select(self, positions: Sequence[int]) -> "Table":
+        return Table(
+            [self.columns[i] for i in positions], self.names and [self.names[i] for i in positions], self.n_rows
+        )
 
     def take(self, index: Ints) -> "Table":
         return Table([column[index] for column in self.columns], self.names, len(index))
@@ -183,6 +188,31 @@ def combine_labels(table: Table, positions: Sequence[int]) -> tuple[Ints, list[t
     return codes, keys
 
 
+def row_codes(table: Table, positions: Sequence[int]) -> Ints:
+    """Codes that are the same for rows with the same values in the given columns, whatever those hold."""
+    return joint_codes([table.columns[i] for i in positions]) if positions else np.zeros(table.n_rows, dtype=np.intp)
+
+
+def joint_codes(columns: Sequence[Any]) -> Ints:
+    """Codes for the combinations of values, in order of their first appearance."""
+    codes: Any = 0
+    for column in columns:
+        own, values = pd.factorize(column, use_na_sentinel=False)
+        codes = pd.factorize(codes * len(values) + own)[0]
+    return codes
+
+
+def first_rows(codes: Ints | Floats) -> Ints:
+    """Where each code first occurs, in order of the codes."""
+    return np.unique(codes, return_index=True)[1]
+
+
+def rows_by_code(codes: Ints) -> Iterator[tuple[int, Ints]]:
+    order = np.argsort(codes, kind="stable")
+    present, starts = np.unique(codes[order], return_index=True)
+    return zip(present.tolist(), np.split(order, starts[1:]), strict=False)
+
+
 def group_rows(table: Table, by: Any) -> tuple[Ints, pd.DataFrame]:
     """Each row's group, and the groups' labels in order. No columns make one group; a missing label is one too."""
     positions = table.label_columns("by", [by] if np.ndim(by) == 0 else by)
@@ -190,7 +220,7 @@ def group_rows(table: Table, by: Any) -> tuple[Ints, pd.DataFrame]:
         return np.zeros(table.n_rows, dtype=np.intp), pd.DataFrame(index=range(1))
     frame = as_frame(table, positions).set_axis([table.label(i) for i in positions], axis=1)
     group = frame.groupby(list(frame), dropna=False, observed=True).ngroup().to_numpy()
-    return group, frame.iloc[np.unique(group, return_index=True)[1]].reset_index(drop=True)
+    return group, frame.iloc[first_rows(group)].reset_index(drop=True)
 
 
 def match_labels(table: Table, positions: Sequence[int], known: Sequence[tuple[str, ...]], what: str) -> Ints:
@@ -240,6 +270,7 @@ def in_container_of(like: Any, table: Table) -> Any:
     """The table as the kind of frame or array that `like` is, since the steps of a Pipeline may depend on that."""
     if hasattr(like, "get_columns"):  # polars, whose categories came to us as text
         frame = type(like)(dict(zip(table.names or [], table.columns, strict=True)))
-        return frame.cast({name: kind for name, kind in like.schema.items() if str(kind).startswith(("Cat", "Enum"))})
+        categories = {name: kind for name, kind in like.schema.items() if str(kind).startswith(("Cat", "Enum"))}
+        return frame.cast({name: kind for name, kind in categories.items() if name in frame.columns})
     frame = as_frame(table, range(len(table.columns)))
     return frame if table.names else frame.to_numpy()

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from skmort._core.cells import Noise
 from skmort._core.messages import rows, warn
@@ -12,6 +13,7 @@ from skmort._core.noise import HALF_A_DEATH, many_zeros
 from skmort._core.typing import Bools, Floats, Ints
 from skmort._input.table import as_numbers, as_table
 
+_LIVES = re.compile(r"(?<![a-z])(lives|initial)", re.I)
 _SURVIVORS = re.compile(r"surviv|alive|living|failures|censored|no[nt]?[ _-]?(deaths?|dead|died|events?)", re.I)
 
 
@@ -25,7 +27,7 @@ class Target:
     count_weight: Floats  # multiplies the row's loss under a count likelihood
     row_weight: Floats  # multiplies it under least squares
     noise: Noise
-    symbol: str | None = None  # "m" or "q", if one column calls itself mx or qx
+    symbol: str | None = None  # "m" or "q", if y calls itself mx or qx; "q" also if it calls its exposure lives
 
     @property
     def has_counts(self) -> bool:
@@ -48,6 +50,22 @@ class Target:
     def take(self, index: Bools | Ints) -> "Target":
         arrays = self.rate[index], self.deaths[index], self.exposure[index]
         return Target(*arrays, self.count_weight[index], self.row_weight[index], self.noise, self.symbol)
+
+    def as_given(self) -> tuple[Any, Floats | None]:
+        """`y` and `sample_weight`, for another estimator."""
+        if not self.has_counts:
+            is_plain = self.noise is Noise.UNKNOWN and (self.exposure == 1).all()
+            return self.rate, None if is_plain else self.exposure
+        counts = pd.DataFrame({"deaths": self.deaths, "lives" if self.symbol == "q" else "exposure": self.exposure})
+        return counts, None if (self.count_weight == 1).all() else self.count_weight
+
+    @property
+    def looks_like_person_years(self) -> bool:
+        """Lives are whole numbers, unless `y` says that these are lives."""
+        exposure = self.exposure[self.used]
+        is_exposure = self.has_counts or np.median(exposure) > 10
+        matters = self.deaths @ self.rate > 0.004 * self.deaths.sum()  # the two differ by half the rate
+        return bool(self.symbol != "q" and is_exposure and matters and np.mean(exposure % 0.5 > 0) > 0.5)
 
     def without_zeros(self, remedy: str) -> "Target":
         """For losses that take logs: a zero becomes half a death, or without counts loses its weight."""
@@ -106,7 +124,8 @@ def read_target(y: Any, sample_weight: Any = None, n_rows: int | None = None) ->
                 "(skmort.io.to_xy does)."
             )
         rate = np.divide(deaths, exposure, out=np.zeros_like(deaths), where=exposure > 0)
-        target = Target(rate, deaths, exposure, weight, weight * (exposure > 0), Noise.COUNTS)
+        symbol = "q" if _LIVES.search(table.label(not swapped)) else None
+        target = Target(rate, deaths, exposure, weight, weight * (exposure > 0), Noise.COUNTS, symbol)
     else:
         raise ValueError(
             f"y has {len(table.columns)} columns. Give two (deaths and exposure) or one (rates), and put the rest in X."
@@ -114,23 +133,6 @@ def read_target(y: Any, sample_weight: Any = None, n_rows: int | None = None) ->
     if not target.used.any():
         raise ValueError("No row carries weight: every exposure or sample_weight is zero.")
     return target
-
-
-def settle_noise(target: Target, age: Floats | None) -> Target:
-    """Decide whether the weights of some rates are exposures, in proportion to them, or say nothing of them."""
-    if target.noise is not Noise.EXPOSURE:
-        return target
-    weight, deaths = target.exposure[target.used], target.deaths[target.used]
-    if (weight == 1).all():
-        return replace(target, noise=Noise.UNKNOWN)
-    if np.allclose(deaths, np.round(deaths), rtol=1e-6, atol=0):
-        return target
-    are_fractions = np.median(deaths[deaths > 0]) < 0.3
-    # Exposures differ by age. Weights for recency, or for whole populations, take the same few values at every age.
-    most_values = 1 if age is None else max(3, np.unique(age[target.used], return_counts=True)[1].max())
-    if (are_fractions or weight.max() < 100) and len(np.unique(weight)) <= most_values:
-        return replace(target, noise=Noise.UNKNOWN)
-    return replace(target, noise=Noise.RELATIVE) if are_fractions or weight.max() <= 1 else target
 
 
 def read_per_row(values: Any, name: str, n_rows: int) -> Floats:

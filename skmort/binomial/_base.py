@@ -1,6 +1,6 @@
 """What the two binomial regressors share: features, coefficients, residuals and intervals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from skmort._core.cells import Rate
 from skmort._core.messages import listing, rows, warn
-from skmort._core.noise import square_root
+from skmort._core.noise import exposure_by_rate, quotient, square_root
 from skmort._core.typing import Floats
 from skmort._estimator.base import MortalityRegressor
 from skmort._estimator.summary import Summary, wald_table
-from skmort._input.features import Middles, describe_features, usual_roles
+from skmort._input.features import Middles, describe_features, usual_roles, with_fitted_rates
 from skmort._input.table import Table, as_table
 from skmort._input.target import Target, check_units, read_target, warn_of_few_deaths
 from skmort.binomial._design import orthonormal_design, separating_features
@@ -22,6 +22,8 @@ from skmort.binomial._links import LINKS, Link, Mean, odds_of
 from skmort.binomial._moments import constant_dispersion, fit_binomial
 from skmort.binomial._newton import Counts, Estimate
 from skmort.binomial._quantiles import rate_quantiles
+
+_RATES = {"q": Rate.ONE_YEAR, "m": Rate.CENTRAL}
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ class BinomialRegressor(MortalityRegressor):
     """A linear model for the probability of dying. Subclasses say how its variance exceeds the binomial's."""
 
     link: str
+    rate: str
     theta_: float
     _form: Form
     _solution: LinearFit
@@ -76,17 +79,19 @@ class BinomialRegressor(MortalityRegressor):
 
     def _fit(self, table: Table, target: Target) -> None:
         method, estimates_theta = self._settings()
-        self._check_options(link=LINKS)
-        check_lives(target)
-        check_units(target)
+        self._check_options(link=LINKS, rate=_RATES)
+        kind = _RATES[self.rate]
+        given, target = target, as_lives(target, kind)
+        check_units(given)
         roles = usual_roles(table)
         middles = Middles.for_linear_model(table, roles, target)
         positions = [i for i in range(len(table.columns)) if i not in middles.spent_widths(roles)]
-        self._meaning = describe_features(table, roles, target, Rate.ONE_YEAR, [])
+        self._meaning = describe_features(table, roles, given, kind, [])
         self._form = Form(self.link, method == "negative_binomial", estimates_theta, method, positions, middles)
 
         features = self._features(table)
         if not target.used.all():
+            table = table.take(np.flatnonzero(target.used))
             features, target = features[target.used], target.take(target.used)
         data, to_raw = self._counts(features, target)
         binomial, converged = fit_binomial(data)
@@ -104,6 +109,9 @@ class BinomialRegressor(MortalityRegressor):
         self._record_coefficients()
         self._record_dispersion(data, estimate._replace(dispersion=np.nan) if theta_unknown else estimate)
         mean = self._link()(data.design @ estimate.coef)
+        self._meaning = with_fitted_rates(
+            self._meaning, table, given.take(given.used), self._as_rate(mean.value), middles.age
+        )
         self.pearson_chi2_ = float(data.weight @ self._pearson(data.deaths, data.n, mean) ** 2)
         self.df_residual_ = data.residual_df
         if not positions:
@@ -183,8 +191,7 @@ class BinomialRegressor(MortalityRegressor):
         target = read_target(y, exposure, table.n_rows)
         if not target.noise.has_exposure:
             raise ValueError("This needs the number of lives. Give y two columns, deaths and exposure.")
-        check_lives(target)
-        return self._mean(table), target
+        return self._mean(table), as_lives(target, self._meaning.rate)
 
     def _features(self, table: Table) -> Floats:
         table = self._form.middles.apply(table, self._meaning)
@@ -210,18 +217,38 @@ class BinomialRegressor(MortalityRegressor):
     def _pearson(self, deaths: Floats, n: Floats, mean: Mean) -> Floats:
         return (deaths - n * mean.value) / np.sqrt(n * mean.value * mean.rest * self._variance_ratio(n, mean))
 
+    def _as_rate(self, q: Floats) -> Floats:
+        """From probabilities to the kind of rate that the model gives."""
+        return q / (1 - np.minimum(q, 1) / 2) if self._meaning.rate is Rate.CENTRAL else q
+
+    def _lives(self, exposure: Floats, mean: Mean) -> Floats:
+        """The lives behind an exposure whose deaths are not known yet."""
+        return exposure * self._as_rate(mean.value) / mean.value
+
     def _predict(self, table: Table) -> Floats:
-        return self._mean(table).value
+        return self._as_rate(self._mean(table).value)
+
+    def _training_rows(self) -> tuple[Table, Target, Floats]:
+        fit = self._solution
+        features = np.linalg.lstsq(fit.to_raw[1:].T, (fit.design - fit.to_raw[0]).T, rcond=1e-15)[0]
+        unit = np.maximum(np.abs(features).max(axis=1, keepdims=True), 1e-300) * 1e-9
+        features = np.round(features / unit) * unit  # so that equal values are equal again
+        exposure = fit.n - fit.deaths / 2 * (self._meaning.rate is Rate.CENTRAL)
+        target = Target(fit.deaths / exposure, fit.deaths, exposure, fit.weight, fit.weight, self._meaning.noise)
+        return Table(list(features), None, len(fit.n)), target, self._as_rate(self._link()(fit.design @ fit.coef).value)
 
     def _design(self, table: Table) -> Floats:
         """The rows on the orthonormal design. Raw columns such as the year would lose digits."""
         to_raw = self._solution.to_raw
+        if self._solution.weight.mean() < 0.5:
+            warn("The weights average far below 1, so the errors are those of that share of the rows. Scale them up.")
         return to_raw[0] + self._features(table) @ to_raw[1:]
 
     def _simulate(self, table: Table, n_paths: int, random: np.random.Generator) -> Floats:
         fit = self._solution
         coef = fit.coef + random.standard_normal((n_paths, len(fit.coef))) @ square_root(fit.covariance[:-1, :-1])
-        return np.clip(self._own_probabilities(self._link()(coef @ self._design(table).T), random), 1e-100, 1)
+        q = self._own_probabilities(self._link()(coef @ self._design(table).T), random)
+        return self._as_rate(np.clip(q, 1e-100, 1))
 
     def _own_probabilities(self, mean: Mean, random: np.random.Generator) -> Floats:
         """Let each row's probability vary about its mean as theta says. A constant dispersion says nothing of that."""
@@ -236,11 +263,16 @@ class BinomialRegressor(MortalityRegressor):
         variance = np.einsum("ij,ij->i", design @ self._solution.covariance[:-1, :-1], design)
         tails = np.array([1 - level, 1 + level]) / 2
         if kind == "confidence":
-            return self._link()(eta[:, None] + np.sqrt(variance)[:, None] * special.ndtri(tails)).value
-        n = np.full_like(eta, np.median(self._solution.n)) if exposure is None else exposure
-        mean = self._link()(eta)
+            return self._as_rate(self._link()(eta[:, None] + np.sqrt(variance)[:, None] * special.ndtri(tails)).value)
+        mean, fit = self._link()(eta), self._solution
+        if exposure is None:
+            n: Floats = np.interp(
+                np.log(mean.value), *exposure_by_rate(self._link()(fit.design @ fit.coef).value, fit.n)
+            )
+        else:
+            n = self._lives(exposure, mean)
         estimation = n * mean.slope**2 * variance / (mean.value * mean.rest)
-        return self._rate_quantiles(tails, n, mean, self._variance_ratio(n, mean) + estimation)
+        return self._as_rate(self._rate_quantiles(tails, n, mean, self._variance_ratio(n, mean) + estimation))
 
     def _rate_quantiles(self, tails: Floats, n: Floats, mean: Mean, variance_ratio: Floats) -> Floats:
         return rate_quantiles(tails, n, mean.value, variance_ratio)
@@ -264,17 +296,26 @@ class BinomialRegressor(MortalityRegressor):
         return Summary(title, shown, wald_table(estimates, np.append(self.intercept_se_, self.coef_se_)), notes)
 
 
-def check_lives(target: Target) -> None:
-    """Refuse more deaths than lives."""
+def as_lives(target: Target, rate: Rate = Rate.ONE_YEAR) -> Target:
+    """Deaths among lives at the start. Person-years are those less half the deaths."""
+    if rate is Rate.CENTRAL and not target.noise.has_exposure:
+        q = np.minimum(target.rate / (1 + target.rate / 2), 1)
+        return replace(target, rate=q, deaths=q)
+    if rate is Rate.CENTRAL:
+        lives = np.maximum(target.exposure + target.deaths / 2, target.deaths)
+        if target.exposure.max() <= 1 and np.isin(target.deaths, (0, 1)).all():  # a row is one person
+            lives = np.minimum(np.maximum(target.exposure, target.deaths), 1)
+        return replace(target, rate=quotient(target.deaths, lives), exposure=lives)
     over = (target.deaths > target.exposure) & target.used
     if over.any():
         remedy = (
-            "The exposure here is the number of lives at the start: add half the deaths to person-years. "
+            "The exposure here is the number of lives at the start; for person-years, set rate='m'. "
             "Or are the columns swapped?"
             if target.has_counts
             else "If they are per 1,000, divide by that. If they are counts, give y two columns: deaths and exposure."
         )
         raise ValueError(f"y has more deaths than lives, a rate above 1, in {rows(over)}. {remedy}")
+    return target
 
 
 def _too_few_rows(n_rows: int, n_coefficients: int) -> ValueError:

@@ -40,6 +40,9 @@ class BetaBinomialRegressor(BinomialRegressor):
     link : {"logit", "cloglog"}, default="logit"
     theta : float in [0, 1), optional
         Fixes theta. 0 is the binomial.
+    rate : {"q", "m"}, default="q"
+        With "q" the exposure is lives at the start, and `predict` gives probabilities. With "m" it is person-years,
+        to which half the deaths are added, and `predict` gives central rates. The coefficients are those of q.
 
     Attributes
     ----------
@@ -61,10 +64,11 @@ class BetaBinomialRegressor(BinomialRegressor):
 
     _own_dispersion: float  # the family's: 1/(a+b), or the negative binomial's 1/a
 
-    def __init__(self, method: str = "ml", link: str = "logit", theta: float | None = None) -> None:
+    def __init__(self, method: str = "ml", link: str = "logit", theta: float | None = None, *, rate: str = "q") -> None:
         self.method = method
         self.link = link
         self.theta = theta
+        self.rate = rate
 
     def _settings(self) -> tuple[str, bool]:
         self._check_options(method=["ml", "negative_binomial", *_MOMENT_METHODS])
@@ -124,7 +128,8 @@ class BetaBinomialRegressor(BinomialRegressor):
         """
         mean, target = self._observe(X, y, exposure)
         lives_per_prior_life = self._dispersion() * (mean.value if self._form.on_odds else 1.0)
-        return (mean.value + lives_per_prior_life * target.deaths) / (1 + lives_per_prior_life * target.exposure)
+        q = (mean.value + lives_per_prior_life * target.deaths) / (1 + lives_per_prior_life * target.exposure)
+        return self._as_rate(q)
 
     def simulate_deaths(self, X: Any, exposure: Any, n_draws: int = 1, random_state: Any = None) -> Any:
         """Draw deaths from the fitted model.
@@ -133,7 +138,7 @@ class BetaBinomialRegressor(BinomialRegressor):
         ----------
         X : frame or array of shape (n_rows, n_features)
         exposure : float or array of shape (n_rows,)
-            Lives, rounded to whole numbers.
+            Lives, or with rate="m" person-years. The lives are rounded to whole numbers.
         n_draws : int, default=1
         random_state : int, RandomState or None
 
@@ -144,7 +149,8 @@ class BetaBinomialRegressor(BinomialRegressor):
         check_is_fitted(self)
         check_whole_number("n_draws", n_draws, 1)
         table, random, dispersion = as_table(X), check_random_state(random_state), self._dispersion()
-        mean, n = self._mean(table), read_per_row(exposure, "exposure", table.n_rows)
+        mean = self._mean(table)
+        n = self._lives(read_per_row(exposure, "exposure", table.n_rows), mean)
         shape = (n_draws, table.n_rows)
         if self._form.on_odds:
             frailty = random.gamma(1 / dispersion, dispersion, shape) if dispersion else np.ones(shape)

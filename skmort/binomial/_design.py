@@ -56,7 +56,8 @@ def orthonormal_design(features: Floats, weight: Floats, names: list[str]) -> tu
 
 
 def _require_one_hot(block: Floats, names: list[str]) -> None:
-    if np.isin(block, (0, 1)).all() and ((block.sum(axis=1) == 1).all() or not block.any()):
+    is_binary = np.isin(block, (0, 1)).all(axis=1).mean() >= 0.5  # an open age group's rows are drawn toward the mean
+    if is_binary and (np.allclose(block.sum(axis=1), 1) or not block.any()):
         return
     if len(names) == 1:
         raise ValueError(f"Feature {names[0]!r} is constant, so it is collinear with the intercept. Drop it.")

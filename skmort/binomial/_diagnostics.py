@@ -6,18 +6,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from skmort._core.messages import warn_once
 from skmort._core.typing import Floats
 from skmort._door.wrapped import unwrap
 from skmort._input.table import as_table
 from skmort._input.target import read_target
-from skmort.binomial._base import BinomialRegressor, check_lives
+from skmort.binomial._base import BinomialRegressor, as_lives
 from skmort.binomial._beta import BetaBinomialRegressor
 from skmort.binomial._links import LINKS
 from skmort.binomial._moments import leverage, squared_pearson
 from skmort.binomial._newton import Counts
 
 
-def dispersion_test(X: Any, y: Any, sample_weight: Any = None, *, link: str = "logit") -> pd.DataFrame:
+def dispersion_test(X: Any, y: Any, sample_weight: Any = None, *, link: str = "logit", rate: str = "q") -> pd.DataFrame:
     """Test the binomial (theta = 0) against extra-binomial variation.
 
     Parameters
@@ -27,6 +28,8 @@ def dispersion_test(X: Any, y: Any, sample_weight: Any = None, *, link: str = "l
     y : deaths and exposure, or rates with the exposure in `sample_weight`
     sample_weight : array of shape (n_rows,), optional
     link : {"logit", "cloglog"}, default="logit"
+    rate : {"q", "m"}, default="q"
+        Whether the exposure is lives at the start, or person-years.
 
     Returns
     -------
@@ -38,8 +41,8 @@ def dispersion_test(X: Any, y: Any, sample_weight: Any = None, *, link: str = "l
     if target.exposure[target.used].max() <= 1:
         raise ValueError("The test needs rows with more than one life. Give y two columns, deaths and exposure.")
     X = np.empty((len(target.rate), 0)) if X is None else X
-    null = BetaBinomialRegressor(link=link, theta=0).fit(X, y, sample_weight)
-    free = BetaBinomialRegressor(link=link).fit(X, y, sample_weight)
+    models = [BetaBinomialRegressor(link=link, theta=theta, rate=rate) for theta in (0, None)]
+    null, free = warn_once(lambda: [model.fit(X, y, sample_weight) for model in models])
     ratio = max(2 * (free.log_likelihood_ - null.log_likelihood_), 0.0) if free.theta_ > 0 else 0.0
     with np.errstate(all="ignore"):
         score = _score_test(null._solution.counts(LINKS[link]), null._solution.coef)
@@ -124,8 +127,10 @@ def variance_decomposition(y: Any, sample_weight: Any = None, *, model: Any = No
     target = read_target(y, sample_weight)
     if not target.noise.has_exposure:
         raise ValueError("The decomposition needs the number of lives. Give y two columns, deaths and exposure.")
-    check_lives(target)
-    n, rate = np.where(target.used, target.exposure, np.nan), target.rate
+    if model is not None:
+        fitted, X = _binomial_regressor(model, X)
+        mean, target = fitted._observe(np.empty((len(target.rate), 0)) if X is None else X, y, sample_weight)
+    n, rate = np.where(target.used, as_lives(target).exposure, np.nan), target.rate
     if model is None:
         df = target.count_weight[target.used].sum() - 1
         if df <= 0:
@@ -133,8 +138,6 @@ def variance_decomposition(y: Any, sample_weight: Any = None, *, model: Any = No
         overall = np.average(rate, weights=target.weighted_exposure)
         total, binomial = target.weighted_exposure @ (rate - overall) ** 2 / df / n, rate * (1 - rate) / n
     else:
-        fitted, X = _binomial_regressor(model, X)
-        mean, _ = fitted._observe(np.empty((len(n), 0)) if X is None else X, y, sample_weight)
         binomial = mean.value * mean.rest / n
         total = binomial * fitted._variance_ratio(n, mean)
     parts = {"total": total, "binomial": binomial, "extra": total - binomial}

@@ -22,6 +22,9 @@ class QuasiBinomialRegressor(BinomialRegressor):
         The binomial variance is multiplied by 1 + theta (n - 1), or by one `scale` for all rows. Either is set so
         that Pearson's chi-square equals its degrees of freedom. theta stops at 0; `scale` may fall below 1.
     link : {"logit", "cloglog"}, default="logit"
+    rate : {"q", "m"}, default="q"
+        With "q" the exposure is lives at the start, and `predict` gives probabilities. With "m" it is person-years,
+        to which half the deaths are added, and `predict` gives central rates. The coefficients are those of q.
 
     Attributes
     ----------
@@ -40,9 +43,10 @@ class QuasiBinomialRegressor(BinomialRegressor):
     converged_ : bool
     """
 
-    def __init__(self, dispersion: str = "williams", link: str = "logit") -> None:
+    def __init__(self, dispersion: str = "williams", link: str = "logit", *, rate: str = "q") -> None:
         self.dispersion = dispersion
         self.link = link
+        self.rate = rate
 
     def _settings(self) -> tuple[str, bool]:
         self._check_options(dispersion=_METHODS)

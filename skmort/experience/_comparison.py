@@ -7,84 +7,91 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from skmort._core.cells import Rate
-from skmort._core.messages import check_level, check_option, collect_warnings, listing, rows, warn
+from skmort._core.cells import AgeGroups, Rate
+from skmort._core.messages import check_level, check_option, collect_warnings, warn
 from skmort._core.noise import count_limits, quotient
 from skmort._core.typing import Floats, Ints
-from skmort._door.view import read_schedule
-from skmort._door.wrapped import describe, dispersion_beyond_paths, paths_in_chunks, unwrap
+from skmort._door.observed import observed_groups
+from skmort._door.question import Question
+from skmort._door.scope import Use
+from skmort._door.view import View, read_view
+from skmort._door.wrapped import dispersion_beyond_paths, unwrap
 from skmort._input.table import as_table, group_rows, take_rows
-from skmort._input.target import Target, read_target, settle_noise
+from skmort._input.target import Target, read_per_row, read_target
+from skmort.experience._rows import read_counts, warn_of_overlaps
+
+_KINDS = {"central": Rate.CENTRAL, "initial": Rate.ONE_YEAR, "entering": Rate.WHOLE_GROUP}
 
 
 @dataclass(frozen=True)
 class Experience:
-    """The rows that have exposure, beside a model's view of them."""
+    """The rows that have exposure, beside a model's rates for them."""
 
-    X: Any
+    view: View
+    groups: AgeGroups | None
     positions: Ints  # in the rows as given
     deaths: Floats
-    exposure: Floats
-    predicted: Floats
-    is_binomial: bool  # the exposure counts lives, and the model gives their probabilities
-    years: Floats | None  # over which the model's probabilities are spread, to meet person-years
+    exposure: Floats  # of the kind that the question's rates apply to
+    question: Question
 
-    def expected(self, rates: Floats) -> Floats:
-        """Deaths by (..., row)."""
-        if self.years is None:
-            return rates * self.exposure
-        yearly = -np.expm1(np.log1p(-np.minimum(rates, 1 - 1e-15)) / self.years)
-        return yearly / (1 - yearly / 2) * self.exposure
+    @property
+    def expected(self) -> Floats:
+        return self.question.rates * self.exposure
 
 
-def read_counts(y: Any, sample_weight: Any, n_rows: int) -> Target:
-    target = read_target(y, sample_weight, n_rows)
-    if not settle_noise(target, None).noise.is_known:
-        raise ValueError("This needs counts. Give y two columns, deaths and exposure.")
-    return target
+def read_experience(model: Any, X: Any, target: Target, exposure: str | None) -> Experience:
+    used = np.flatnonzero(target.used)
+    view, target = read_view(model, X if target.used.all() else take_rows(X, used)), target.take(used)
+    is_entering = view.rate is Rate.WHOLE_GROUP and exposure in (None, "entering")
+    groups = observed_groups(view, target, Rate.WHOLE_GROUP if is_entering and target.rate.max() == 1 else Rate.CENTRAL)
+    deaths, people = target.deaths * target.count_weight, target.weighted_exposure
+    if exposure is None:
+        kind = _usual_kind(view, groups, target)
+    else:
+        check_option("exposure", exposure, _KINDS)
+        kind = _KINDS[exposure]
+    is_wide = groups is not None and (groups.width > 1).any()
+    if kind is Rate.WHOLE_GROUP and view.rate is not kind:
+        if is_wide:
+            raise ValueError(
+                "exposure='entering' needs a model of q for whole age groups, such as TableRegressor('q')."
+            )
+        kind = Rate.ONE_YEAR
+    if kind is Rate.ONE_YEAR and (view.rate is Rate.CENTRAL or (view.rate is Rate.WHOLE_GROUP and is_wide)):
+        people, kind = people - deaths / 2, Rate.CENTRAL
+    elif kind is Rate.ONE_YEAR:
+        kind = view.rate
+    return Experience(view, groups, used, deaths, people, Question(view, Use.COMPARE, None, groups, None, kind, people))
 
 
-def read_experience(model: Any, X: Any, y: Any, sample_weight: Any, exposure: str | None) -> Experience:
-    target, meaning = read_counts(y, sample_weight, as_table(X).n_rows), describe(model)[0]
-    rate, used = Rate.CENTRAL if meaning is None else meaning.rate, np.flatnonzero(target.used)
-    if exposure is not None:
-        check_option("exposure", exposure, ("central", "initial"))
-    X, target = X if target.used.all() else take_rows(X, used), target.take(used)
-    predicted = np.asarray(model.predict(X), dtype=float)
-    if (wrong := ~(np.isfinite(predicted) & (predicted >= 0))).any():
-        raise ValueError(f"The model predicts no valid rate in {rows(wrong)}. Wrap a plain regressor in RateRegressor.")
-
-    deaths, lives, years = target.deaths * target.count_weight, target.weighted_exposure, None
-    widths = _widths(model, X, rate)
-    if exposure == "initial" and (rate is Rate.CENTRAL or (rate is Rate.WHOLE_GROUP and (widths != 1).any())):
-        lives, exposure = lives - deaths / 2, "central"
-    if rate is not Rate.CENTRAL and exposure == "central":
-        years = widths if rate is Rate.WHOLE_GROUP else np.ones(len(used))
-        if np.isinf(years).any():
-            raise ValueError("The probability of dying in an open group says nothing of its rate. Use a table of mx.")
-    elif rate is Rate.WHOLE_GROUP and exposure is None and np.mean(target.exposure % 0.5 > 0) > 0.5:
+def _usual_kind(view: View, groups: AgeGroups | None, target: Target) -> Rate:
+    """The kind of exposure that suits the model's own rates."""
+    if view.rate is Rate.CENTRAL:
+        return Rate.CENTRAL
+    if target.looks_like_person_years:
         warn(
             "The model gives probabilities, so the exposure is taken as lives at the start; but it has fractions, as "
             "person-years do. Say which with exposure='central' or exposure='initial'."
         )
-    return Experience(X, used, deaths, lives, predicted, rate is not Rate.CENTRAL and years is None, years)
+    if view.rate is Rate.ONE_YEAR or groups is None or (groups.width == 1).all():
+        return view.rate
 
-
-def _widths(model: Any, X: Any, rate: Rate) -> Floats:
-    """Of the rows' age groups, as the model reads them."""
-    try:
-        schedule = read_schedule(model, X)
-    except ValueError:
-        if rate is Rate.WHOLE_GROUP:
-            raise
-        return np.ones(1)  # a model of months or areas has no ages
-    ages = np.unique(schedule.age)
-    if schedule.meaning is None or schedule.meaning.has_features:
-        return np.ones(1)
-    widths = collect_warnings(schedule.row_groups)[0].width
-    if len(ages) > 2 and np.isnan(schedule.stated_width).all() and np.median(np.diff(ages)) >= 5 > np.median(widths):
-        warn(f"The model takes the ages {listing(ages, 4)} as single years. If they start groups, add `age_width`.")
-    return widths
+    # Those who enter a group of five years meet five times the deaths of those who are in it for one.
+    wide = np.flatnonzero(groups.width > 1)
+    is_yearly = all(own is None or (own.groups.width[:-1] == 1).all() for own in view.fitted[1])
+    yearly, entering = (
+        collect_warnings(Question, view, Use.PREDICT, wide, groups.take(wide), None, kind)[0].rates
+        @ target.exposure[wide]
+        for kind in (Rate.ONE_YEAR, Rate.WHOLE_GROUP)
+    )
+    fewest, most = count_limits(target.deaths[wide].sum(keepdims=True), 0.99)[0]
+    if (fewest > np.sqrt(yearly * entering)) if is_yearly else (most < np.sqrt(yearly * entering)):
+        warn(
+            "The exposure of each age group is taken as the lives that enter it and are followed through it. Say so "
+            "with exposure='entering'; or for a year's population, give exposure='central' or exposure='initial'."
+        )
+        return Rate.WHOLE_GROUP
+    return Rate.ONE_YEAR if is_yearly else Rate.WHOLE_GROUP
 
 
 def actual_vs_expected(
@@ -96,6 +103,7 @@ def actual_vs_expected(
     *,
     sample_weight: Any = None,
     exposure: str | None = None,
+    amount: Any = None,
     n_paths: int = 2000,
     random_state: Any = 0,
 ) -> pd.DataFrame:
@@ -109,13 +117,16 @@ def actual_vs_expected(
     model : fitted estimator, Pipeline or search
         `TableRegressor` makes one of a table.
     X, y, sample_weight : as in `fit`
-        `y` must tell the deaths and the exposure. Deaths weighted by amounts are not counts, and have no such limits.
+        `y` must tell the deaths and the exposure. The rows may be in any age groups. Whole weights repeat their
+        rows, and others are taken as amounts.
     by : column or list of columns of `X`, optional
         One row for each group, rather than one in all.
     level : float or None, default=0.95
-    exposure : {"central", "initial"}, optional
-        Whether `y` holds person-years, or lives at the start of each year, which are half the deaths more. By default
-        it suits the model's kind of rate: for the q of a whole age group, the lives that enter the group.
+    exposure : {"central", "initial", "entering"}, optional
+        Whether `y` holds person-years; lives at the start of each year, which are half the deaths more; or the lives
+        that enter each age group and are followed through it. By default the kind that the model was fitted on.
+    amount : column or array, optional
+        What each of a row's people counts for, such as their pension. Deaths and limits are then by amounts.
     n_paths : int, default=2000
     random_state : int, RandomState or None, default=0
 
@@ -126,25 +137,34 @@ def actual_vs_expected(
     """
     if level is not None:
         check_level(level)
+    table = as_table(X)
+    amounts = table.columns[table.require("amount", amount)] if isinstance(amount, str) else amount
+    amounts = read_per_row(1 if amount is None else amounts, "amount", table.n_rows)
+    if ((weight := read_target(y, sample_weight, table.n_rows).count_weight) % 1 != 0).any():  # these repeat no row
+        amounts, sample_weight = amounts * weight, weight > 0
+    target = read_counts(y, sample_weight, table.n_rows, "Give amounts as `amount`. ")
     experience, (group, result) = (
-        read_experience(model, X, y, sample_weight, exposure),
-        group_rows(as_table(X), [] if by is None else by),
+        read_experience(model, X, target, exposure),
+        group_rows(table, [] if by is None else by),
     )
-    n_rows = len(experience.positions)
-    totals = sparse.csr_array(
-        (np.ones(n_rows), (group[experience.positions], np.arange(n_rows))), (len(result), n_rows)
-    )
-    deaths, expected = totals @ experience.deaths, totals @ experience.expected(experience.predicted)
+    group, amounts = group[experience.positions], amounts[experience.positions]
+    warn_of_overlaps(experience.view, experience.groups, group)
+
+    def total(values: Floats) -> Floats:
+        return np.bincount(group, amounts * values, len(result)).astype(float)
+
+    deaths, expected = total(experience.deaths), total(experience.expected)
     ratio, excess = quotient(deaths, expected, np.nan), deaths - expected
     result = result.assign(deaths=deaths, expected=expected, ratio=ratio)
     if level is None:
         return result.assign(excess=excess)
 
     # Each side's two distances, of the count and of its expectation, add in quadrature: as logs for the ratio.
-    counts, others = (
-        count_limits(deaths, level),
-        _expected_limits(model, experience, totals, expected, level, n_paths, random_state),
-    )
+    unit = quotient(total(amounts * experience.expected), expected, 1.0)  # amounts vary as deaths of this size would
+    counts = count_limits(deaths / unit, level) * unit[:, None]
+    cell = experience.question.cell
+    totals = sparse.csr_array((amounts * experience.exposure, (group, cell)), (len(result), cell.max() + 1))
+    others = _expected_limits(experience.question, totals, expected, unit, level, n_paths, random_state)
     with np.errstate(all="ignore"):
         of_counts = np.where(deaths[:, None] > 0, np.log(counts / deaths[:, None]), 0)
         factors = np.exp([-1, 1] * np.hypot(of_counts, np.log(others[:, ::-1] / expected[:, None])))
@@ -155,16 +175,18 @@ def actual_vs_expected(
 
 
 def _expected_limits(
-    model: Any, experience: Experience, totals: Any, expected: Floats, level: float, n_paths: int, random_state: Any
+    question: Question, totals: Any, expected: Floats, unit: Floats, level: float, n_paths: int, random_state: Any
 ) -> Floats:
     """By (group, side): where the model's errors and overdispersion may put the expected deaths."""
+    model = question.view.model
     if not hasattr(final := unwrap(model)[0], "simulate"):
         warn(f"{type(final).__name__} simulates no paths, so the limits leave out its error. Wrap it in RateRegressor.")
         return np.column_stack([expected, expected])
-    chunks = paths_in_chunks(model, experience.X, len(experience.deaths), n_paths, random_state)
-    paths = np.hstack([totals @ experience.expected(rates).T for rates in chunks])
+    paths = np.hstack([totals @ rates.T for rates in question.paths(n_paths, random_state)])
     limits = np.quantile(paths, [(1 - level) / 2, (1 + level) / 2], axis=1).T
-    spread = special.ndtri((1 + level) / 2) * np.sqrt(quotient(max(dispersion_beyond_paths(model) - 1, 0), expected))
+    spread = special.ndtri((1 + level) / 2) * np.sqrt(
+        quotient(max(dispersion_beyond_paths(model) - 1, 0) * unit, expected)
+    )
     with np.errstate(divide="ignore"):
         of_paths = np.log(quotient(limits, expected[:, None], 1.0))
     return expected[:, None] * np.exp([-1, 1] * np.hypot(of_paths, spread[:, None]))

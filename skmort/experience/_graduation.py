@@ -6,12 +6,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from skmort._core.cells import Rate
 from skmort._core.messages import rows, warn
 from skmort._core.noise import quotient
 from skmort._core.typing import Bools, Floats, Ints
-from skmort._door.view import read_schedule
+from skmort._door.view import View
 from skmort._door.wrapped import count_parameters
+from skmort._input.table import as_table
 from skmort.experience._comparison import read_experience
+from skmort.experience._rows import read_counts, warn_of_overlaps
 
 
 def graduation_tests(
@@ -37,14 +40,15 @@ def graduation_tests(
         Stevens's runs of positive ones, exact against too few. "serial_correlation": at lag 1, against a positive
         one. "cumulative_deviation": of all rows, two-sided. A fit by likelihood makes that 0, so test a range of ages.
     """
-    experience = read_experience(model, X, y, sample_weight, exposure)
-    expected = experience.expected(experience.predicted)
-    variance = expected * (1 - experience.predicted) if experience.is_binomial else expected
+    experience = read_experience(model, X, read_counts(y, sample_weight, as_table(X).n_rows), exposure)
+    warn_of_overlaps(experience.view, experience.groups, experience.view.population)
+    expected, question = experience.expected, experience.question
+    variance = expected if question.kind is Rate.CENTRAL else expected * (1 - question.rates)
     if (impossible := (variance == 0) & (experience.deaths != expected)).any():
         raise ValueError(f"The model allows no such deaths as those in {rows(impossible)} (of the rows with exposure).")
     if n_params is None and (n_params := count_parameters(model)) is None:
         warn("The model does not count its parameters, so none are taken off chi-square's degrees. Give `n_params`.")
-    order, series = _in_order(model, experience.X)
+    order, series = _in_order(experience.view)
     order, series = order[variance[order] > 0], series[variance[order] > 0]
     z, df = quotient(experience.deaths - expected, np.sqrt(variance))[order], len(order) - (n_params or 0)
     if df <= 0 or len(z) < 3:
@@ -65,11 +69,10 @@ def graduation_tests(
     return pd.DataFrame.from_dict(tests, "index", float, ["statistic", "p_value", "df"]).rename_axis("test")
 
 
-def _in_order(model: Any, X: Any) -> tuple[Ints, Ints]:
+def _in_order(view: View) -> tuple[Ints, Ints]:
     """The rows by population, year and age; and for each of those, a number for its population and year."""
-    schedule = read_schedule(model, X)
-    order = np.lexsort((schedule.age, schedule.periods.middle, schedule.population))
-    is_new = (np.diff(schedule.population[order]) != 0) | (np.diff(schedule.periods.middle[order]) != 0)
+    order = np.lexsort((view.age, view.periods.middle, view.population))
+    is_new = (np.diff(view.population[order]) != 0) | (np.diff(view.periods.middle[order]) != 0)
     return order, np.append(0, np.cumsum(is_new))
 
 

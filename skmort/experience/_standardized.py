@@ -1,7 +1,7 @@
 """Directly standardised death rates."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,12 @@ from skmort._core.cells import AS_GOOD_AS_OPEN, AgeGroups, Rate
 from skmort._core.messages import check_level, check_option, listing, warn
 from skmort._core.noise import count_limits, quotient
 from skmort._core.typing import Floats, Ints
-from skmort._door.view import read_schedule
+from skmort._door.view import View, read_view
 from skmort._input.axes import ages_in
-from skmort._input.groups import groups_of_rows
-from skmort._input.table import as_numbers
+from skmort._input.groups import resolve_ages
+from skmort._input.table import as_numbers, joint_codes
 from skmort._input.target import Target, check_units, read_per_row
-from skmort.experience._comparison import read_counts
-from skmort.life._expectancy import label_rows
+from skmort.experience._rows import read_counts, warn_of_overlaps
 
 # fmt: off
 STANDARDS = {
@@ -40,7 +39,7 @@ STANDARDS = {
 }
 # fmt: on
 _SOME_ALWAYS_ALIVE = 92
-_YOUNGEST_TOP = 85  # a standard's groups from here on are commonly merged
+_YOUNGEST_TOP = 80  # a standard's groups from here on are commonly merged
 
 
 @dataclass(frozen=True)
@@ -70,13 +69,13 @@ def standardized_rate(
 ) -> pd.DataFrame:
     """Give the death rate that each population would have in each year, with a standard population's ages.
 
-    Age groups finer than the standard's are added up. Coarser ones are refused, except that the standard's own are
-    merged for a first group of 0-4, or an open one from 85 or later.
+    Age groups finer than the standard's are added up, and the standard's are merged where the data's are coarser.
 
     Parameters
     ----------
     X, y, sample_weight : as in `fit`
-        `y` must tell the deaths and person-years. Rows of the same population, year and age group are added up.
+        `y` must tell the deaths and person-years. Rows of the same population, year and age group are added up;
+        name the `population` if other columns tell them apart.
     standard : {"european_2013", "who_2000_2025", "us_2000"}, Series, dict or frame
         Your own is its people by first age, the last group being open; or by labels such as "35-44", which may leave
         other ages out; or a frame with `age`, `population` and perhaps `age_width`.
@@ -93,16 +92,23 @@ def standardized_rate(
     """
     check_option("method", method, ("dobson", "gamma"))
     check_level(level)
-    schedule = read_schedule(None, X, age_column, year_column, population)
-    target = read_counts(y, sample_weight, schedule.table.n_rows)
+    view = read_view(None, X, age_column, year_column, population)
+    target = read_counts(y, sample_weight, view.table.n_rows)
     if target.deaths.any():
-        check_units(target, schedule.age)
-    own = _row_groups(schedule.age, schedule.stated_width, target)
+        check_units(target, view.age)
+    own = resolve_ages(view.age, view.stated.width, target, Rate.CENTRAL, view.population, view.periods.middle)
+    if own.doubt:
+        warn(own.doubt)
+    warn_of_overlaps(
+        replace(view, inputs=[]), own, joint_codes([view.population, view.periods.start, view.periods.width])
+    )
+    if population is None:
+        _warn_of_unnamed_columns(view, own)
     fitted = _fit_to(_read_standard(standard), own.take(target.used))
     group = _place(own, fitted.groups, target)
 
-    periods = schedule.periods
-    keys = np.column_stack([schedule.population, periods.start, periods.width])
+    periods = view.periods
+    keys = np.column_stack([view.population, periods.start, periods.width])
     _, first, series = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     inside, shape = group >= 0, (len(first), len(fitted.weight))
     cell = np.ravel_multi_index((series.ravel()[inside], group[inside]), shape)
@@ -111,7 +117,7 @@ def standardized_rate(
         for values in (target.deaths, target.exposure)
     )
     if (empty := exposure == 0).any():
-        where = label_rows(schedule, first[empty.any(axis=1)][:1], pd.DataFrame({"age": [0]})).drop(columns="age")
+        where = view.label(first[empty.any(axis=1)][:1], pd.DataFrame(index=[0]))
         raise ValueError(
             f"The standard's group at age {listing(fitted.groups.start[empty.any(axis=0)])} has no exposure in "
             f"{empty.any(axis=1).sum()} of the populations and years, the first being {where.iloc[0].to_dict()}. Pool "
@@ -124,8 +130,8 @@ def standardized_rate(
     limits = _gamma_limits(rate, variance, weight.max(axis=1), level)
     if method == "dobson":
         limits = np.where(total[:, None] > 0, _dobson_limits(rate, variance, total, level), limits)
-    columns = {"age": 0, "deaths": total, "rate": rate, "lower": limits[:, 0], "upper": limits[:, 1]}
-    return label_rows(schedule, first, pd.DataFrame(columns)).drop(columns="age")
+    columns = {"deaths": total, "rate": rate, "lower": limits[:, 0], "upper": limits[:, 1]}
+    return view.label(first, pd.DataFrame(columns))
 
 
 def _read_standard(standard: Any) -> Standard:
@@ -150,28 +156,42 @@ def _read_standard(standard: Any) -> Standard:
     return Standard(groups, weight)
 
 
-def _row_groups(age: Floats, stated: Floats, target: Target) -> AgeGroups:
-    if np.isnan(stated).any() and (groups := groups_of_rows(age, stated, target, Rate.CENTRAL)) is not None:
-        if groups.doubt:
-            warn(groups.doubt)
-        stated = groups.width[np.searchsorted(groups.start, age)]
-    return AgeGroups(age, np.where(np.isnan(stated), 1.0, stated))
+def _warn_of_unnamed_columns(view: View, own: AgeGroups) -> None:
+    """Only non-numeric columns tell populations apart by themselves, but sexes and areas are often numbered."""
+    table = view.table
+    cells = joint_codes([view.population, view.periods.start, view.periods.width, own.start, own.width])
+    others = [i for i in range(len(table.columns)) if i not in view.roles.axes + view.roles.labels]
+    if splitting := [table.label(i) for i in others if joint_codes([cells, table.columns[i]]).max() > cells.max()]:
+        named = [table.label(i) for i in view.roles.labels]
+        warn(
+            f"Rows that differ only in {listing(splitting)} are added up. For a rate for each, set "
+            f"population={named + splitting}; to add them up, population={named}."
+        )
 
 
 def _fit_to(standard: Standard, own: AgeGroups) -> Standard:
-    """Merge the standard's groups at either end, where the data cannot tell them apart."""
-    start = standard.groups.start
-    kept = ~((start == 1) & (start[0] == 0) & ((own.start == 0) & (own.width == 5)).any())
+    """Merge the standard's groups wherever one of the data's is exactly several of them."""
+    start, end = standard.groups.start, standard.groups.end
     is_top = own.is_open | ((own.start == own.start.max()) & (own.end >= AS_GOOD_AS_OPEN))
-    if is_top.any() and standard.groups.is_open[-1]:
-        kept &= start <= max(own.start[is_top].min(), _YOUNGEST_TOP)
-    elif standard.groups.is_open[-1] and own.end.max() > start[-1]:
+    spans = np.unique(np.column_stack([own.start, np.where(is_top & np.isinf(end[-1]), np.inf, own.end)]), axis=0)
+    spans = spans[np.isin(spans[:, 1], end) & (np.isin(spans[:, 0], start) | (spans[:, 0] > _YOUNGEST_TOP))]
+    kept = np.asarray(~((spans[:, :1] < start) & (start < spans[:, 1:])).any(axis=0))
+    if not is_top.any() and standard.groups.is_open[-1] and own.end.max() > start[-1]:
         raise ValueError(
             f"The data end at age {own.end.max():g}, so they lack the oldest of the standard's {start[-1]:g}+. If the "
             "last age is open, give it an `age_width` of inf."
         )
-    kept[0] = True
-    return standard.merged(kept)
+    merged = standard.merged(kept)
+    groups, is_merged = merged.groups, np.diff(np.flatnonzero(kept), append=len(kept)) > 1
+    if (
+        wide := is_merged
+        & np.where(groups.is_open, groups.start < _YOUNGEST_TOP, (groups.width > 10) & (groups.end > 30))
+    ).any():
+        warn(
+            f"The standard is merged to the groups {listing(groups.take(wide).labels(), 3)}. They are so wide that the "
+            "rates still depend on the ages within them, and do not compare with those from finer groups."
+        )
+    return merged
 
 
 def _place(own: AgeGroups, standard: AgeGroups, target: Target) -> Ints:

@@ -6,13 +6,13 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from skmort._core.cells import Noise, Rate
+from skmort._core.cells import AgeGroups, Noise, Rate
 from skmort._core.messages import listing, rows, warn
 from skmort._core.noise import many_zeros, perturbed, quotient, rate_interval, unit_deviance
 from skmort._core.panel import Panel
-from skmort._core.typing import Bools, Floats, Ints
+from skmort._core.typing import Floats, Ints
 from skmort._estimator.base import MortalityRegressor
-from skmort._input.meaning import Meaning
+from skmort._input.meaning import FittedAges, Meaning, Years
 from skmort._input.panel import (
     Cells,
     build_panel,
@@ -23,9 +23,16 @@ from skmort._input.panel import (
 )
 from skmort._input.roles import Roles
 from skmort._input.table import Table
-from skmort._input.target import Target, check_units, settle_noise
+from skmort._input.target import Target, check_units
+from skmort._input.weights import factor_to_exposure, settle_weights
+from skmort.forecasting._checks import (
+    is_wild,
+    require_years,
+    too_few_by_age,
+    warn_of_empty_last_cells,
+    warn_of_unlike_groups,
+)
 from skmort.forecasting._forecast import Forecast
-from skmort.forecasting._index import horizon
 from skmort.forecasting._oldest import (
     YOUNGEST_THIN_AGE,
     find_leaders,
@@ -77,9 +84,10 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
         "Use AutoMortalityRegressor, which borrows from nearby ages and related populations, or group the ages."
     )
 
-    def _set_columns(self, age: Any, year: Any, age_width: Any, year_width: Any, population: Any) -> None:
+    def _set_input(self, age: Any, year: Any, age_width: Any, year_width: Any, population: Any, weights: str) -> None:
         self.age, self.year, self.population = age, year, population
         self.age_width, self.year_width = age_width, year_width
+        self.weights = weights
 
     def _read_settings(self) -> Settings:
         """Refuse bad parameters, and keep what later refits need of them."""
@@ -117,12 +125,13 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
         columns = find_panel_columns(table, self.age, self.year, self.age_width, self.year_width, self.population)
         age = columns.roles.ages(table)[0]
         check_units(target, age)
-        target = settle_noise(target, age)
-        self._training = self._arrange(table, columns.roles, target)
+        target = settle_weights(target, table, columns.roles, self.weights)
+        self._training, ages = self._arrange(table, columns.roles, target)
         whole, leaders, panel = self._training.panel, self._training.leaders, self._panel
         self._require_years(panel, table.label(columns.roles.axes[1]))
         self._check_panel(panel)
         self._warn_of_small_populations(panel, self._takes_logs(target))
+        warn_of_empty_last_cells(panel)
 
         self._solution = self._estimate(panel)
         fitted = self._fitted(panel)
@@ -130,22 +139,29 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
             fitted = follow(fitted, panel.mid_ages, leaders)
             self._training = replace(self._training, follower_levels=own_levels(whole, fitted, leaders))
         has_rate = ~np.isnan(fitted[..., -1])
-        ages = [panel.groups.take(own) for own in has_rate]
-        self._meaning = Meaning(Rate.CENTRAL, target.noise, columns, ages, panel.populations, panel.periods)
+        ages = [_with_rates(own, panel.groups.take(known)) for own, known in zip(ages, has_rate, strict=True)]
+        self._meaning = Meaning(
+            Rate.CENTRAL, target.noise, columns, ages, panel.populations, panel.periods, Years.FORECAST
+        )
         self.ages_ = by_age(panel, np.where(has_rate, panel.groups.width, np.nan), "age_width")
         self._record(self._solution, panel)
 
-    def _arrange(self, table: Table, roles: Roles, target: Target) -> Training:
+    def _arrange(self, table: Table, roles: Roles, target: Target) -> tuple[Training, list[FittedAges]]:
         takes_logs = self._takes_logs(target) and not target.has_counts  # with counts, none is half a death
         if takes_logs:
             target = target.without_zeros("Give y as deaths and exposure to keep such rows.")
-        # Weights on another scale keep their proportions. They are made so large that no Poisson noise is assumed.
-        scale = 1e6 / np.median(target.deaths[target.deaths > 0]) if target.noise is Noise.RELATIVE else 1.0
-        panel, listed = build_panel(table, roles, replace(target, exposure=target.exposure * scale), YOUNGEST_THIN_AGE)
+        scale = 1.0
+        if target.noise is Noise.RELATIVE and (scale := factor_to_exposure(target, table, roles) or 0.0):
+            target = replace(target, noise=Noise.EXPOSURE)
+        elif target.noise is Noise.RELATIVE:  # the rates hardly scatter, so no Poisson noise is assumed
+            scale = 1e6 / float(np.median(target.deaths[target.deaths > 0]))
+        scaled = replace(target, exposure=target.exposure * scale, deaths=target.deaths * scale)
+        panel, listed, ages = build_panel(table, roles, scaled, YOUNGEST_THIN_AGE)
+        warn_of_unlike_groups(panel, ages)
         if takes_logs:
             panel = replace(panel, noise=Noise.UNKNOWN)
         leaders = find_leaders(panel, listed)
-        return Training(panel, leaders, np.zeros(leaders.shape), float(scale))
+        return Training(panel, leaders, np.zeros(leaders.shape), float(scale)), ages
 
     def _require_years(self, panel: Panel, column: str) -> None:
         fewest = self._settings.fewest_years
@@ -219,12 +235,16 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
                 f"The year {listing(np.unique(cells.years[cells.year[absurd]]))} ({rows(absurd)}) is too far from the "
                 f"fitted {_span(panel)} for the model to give a rate."
             )
-        if (wild := _is_wild(panel, cells, log_rate)).any():
+        if (wild := is_wild(panel, cells, log_rate)).any():
             warn(
                 f"The forecast changes implausibly fast at age {listing(np.unique(panel.ages[cells.age[wild]]))}. "
                 f"{type(self).__name__}, as it is set, does not suit these ages or this horizon."
             )
+        self._warn_of_the_horizon(panel, cells, forecast)
         return panel, cells, forecast, np.exp(log_rate)
+
+    def _warn_of_the_horizon(self, panel: Panel, cells: Cells, forecast: Forecast) -> None:
+        """Say if these years are further ahead than the model can see."""
 
     def _predict(self, table: Table) -> Floats:
         return self._look_up(table)[3]
@@ -284,7 +304,7 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
             sources = self._errors(panel, forecast, cells).sources
             if not panel.noise.is_known:
                 exposure = None  # the noise of the training rates is already in the miss
-            elif exposure is None:
+            elif exposure is None or not self._meaning.noise.is_known:  # the user's may be in another unit
                 exposure = _nearest_exposure(self._training.panel, cells)
         variance = np.empty(len(rate))
         for population, (own, age, year) in self._rows_of(cells).items():
@@ -333,37 +353,22 @@ def by_age(panel: Panel, values: Floats, name: str) -> pd.Series:
     return without_gaps(pd.Series(values.ravel(), population_index(panel, panel.ages, "age"), name=name))
 
 
-def require_years(panel: Panel, n_years: Any, needed: int, model: str) -> None:
-    """Refuse ages that have some years, but too few. `n_years` is by (population, age), or (1, age) for all."""
-    short: Bools = (n_years > 0) & (n_years < needed)
-    if short.any():
-        population = int(np.flatnonzero(short.any(axis=1))[0])
-        whose = panel.describe(population) if len(short) == len(panel.populations) else ""
-        raise ValueError(
-            f"Too few years: {model} needs {needed} at each age, or it has more parameters than rows there, and age "
-            f"{listing(panel.ages[short[population]])}{whose} has fewer. Drop those ages, or merge them into a group."
-        )
-
-
-def too_few_by_age(panel: Panel, population: int, needed: int) -> str:
-    """For a model with parameters for each age. A thin age or two are no reason to change model."""
-    deaths, has_data = (panel.rate * panel.exposure)[population].sum(axis=-1), panel.observed[population].any(axis=-1)
-    thin = has_data & (deaths < needed)
-    if thin.sum() <= max(0.05 * has_data.sum(), 2) and thin.sum() < has_data.sum():
-        return ""
-    return f"age {listing(panel.ages[thin])} has fewer than {needed} deaths in all years together"
+def _with_rates(listed: FittedAges, groups: AgeGroups) -> FittedAges:
+    """A population's own reading of its ages, at the `groups` for which the model has rates."""
+    own = listed.groups.width_at(groups.start)
+    kept = np.append(
+        True, np.maximum.accumulate(groups.start + np.nan_to_num(own, posinf=np.inf))[:-1] <= groups.start[1:]
+    )
+    has_rows, exposure = ~np.isnan(own[kept]), None
+    if listed.exposure is not None:
+        exposure = np.zeros((kept.sum(), listed.exposure.shape[1]))
+        exposure[has_rows] = listed.exposure[np.isin(listed.groups.start, groups.start[kept])]
+    width = np.where(np.isnan(own), groups.width, own)
+    return FittedAges(replace(listed.groups, start=groups.start[kept], width=width[kept]), exposure, listed.years)
 
 
 def _span(panel: Panel) -> str:
     return f"{panel.periods.start[0]:g} to {panel.periods.start[-1] + panel.periods.width[-1] - 1:g}"
-
-
-def _is_wild(panel: Panel, cells: Cells, log_rate: Floats) -> Bools:
-    """No trend in mortality takes a rate a hundredfold beyond all that was seen, at 20% a year."""
-    seen = np.where(panel.observed, panel.log_rate, np.nan)
-    lowest, highest = (extreme.reduce(seen, axis=-1)[cells.population, cells.age] for extreme in (np.fmin, np.fmax))
-    ahead = np.abs(horizon(panel.years, cells.years))[cells.year]
-    return (ahead > 0) & (np.maximum(lowest - log_rate, log_rate - highest) > np.maximum(np.log(100), 0.2 * ahead))
 
 
 def _nearest_exposure(panel: Panel, cells: Cells) -> Floats:

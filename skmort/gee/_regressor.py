@@ -14,14 +14,18 @@ from skmort._core.panel import Panel
 from skmort._core.typing import Floats, Ints
 from skmort._estimator.base import public
 from skmort._estimator.summary import Summary, wald_table
-from skmort._input.panel import population_index, whole_if_possible
+from skmort._input.panel import Cells, population_index, whole_if_possible
 from skmort._input.target import Target
-from skmort.forecasting._base import JUMP_OFFS, PanelRegressor, Settings, require_years
+from skmort.forecasting._base import JUMP_OFFS, PanelRegressor, Settings
+from skmort.forecasting._checks import require_years
 from skmort.forecasting._forecast import Forecast
 from skmort.forecasting.errors._sources import Estimation, Source
 from skmort.gee._correlation import STRUCTURES
 from skmort.gee._model import GeeFit, Specification, basis_at, coefficient_errors, fit_gee, forecast_errors, project_gee
 from skmort.gee._solver import COVARIANCES
+
+_SAFE_HORIZON = 15  # years
+_BENT = 0.1  # of a log rate
 
 
 @public
@@ -56,6 +60,8 @@ class GEEMortalityRegressor(PanelRegressor[GeeFit]):
         Columns of `X`. The widths are optional.
     population : "auto", list of columns or None, default="auto"
         "auto" means the non-numeric columns.
+    weights : {"auto", "exposure", "relative", "plain"}, default="auto"
+        What the `sample_weight` of rates is: their exposure, in proportion to it, or unrelated to it.
 
     Attributes
     ----------
@@ -96,6 +102,7 @@ class GEEMortalityRegressor(PanelRegressor[GeeFit]):
         age_width: str | int | None = "age_width",
         year_width: str | int | None = "year_width",
         population: Any = "auto",
+        weights: str = "auto",
     ) -> None:
         self.corstr = corstr
         self.degree = degree
@@ -104,7 +111,7 @@ class GEEMortalityRegressor(PanelRegressor[GeeFit]):
         self.age_weights = age_weights
         self.jump_off = jump_off
         self.cov_type = cov_type
-        self._set_columns(age, year, age_width, year_width, population)
+        self._set_input(age, year, age_width, year_width, population, weights)
 
     @property
     def covariance_(self) -> pd.DataFrame:
@@ -125,7 +132,12 @@ class GEEMortalityRegressor(PanelRegressor[GeeFit]):
         """
         check_is_fitted(self)
         blocks, terms = self._solution.coef_covariance, self.coef_.index.get_level_values(0)
-        results = {}
+        results, n_clusters = {}, self._panel.observed.any(axis=-1).sum()
+        if self._spec.cov_type == "robust" and terms.value_counts().max() * 5 > n_clusters:
+            warn(
+                f"{n_clusters} clusters are too few for the sandwich of terms with {terms.value_counts().max()} "
+                "coefficients, so these tests overstate the evidence. Fit with cov_type='residual'."
+            )
         for term in terms.unique():
             own = (terms == term) & (self.coef_se_ > 0).to_numpy()
             z = (self.coef_ / self.coef_se_).to_numpy()[own]
@@ -173,6 +185,23 @@ class GEEMortalityRegressor(PanelRegressor[GeeFit]):
 
     def _project(self, fit: GeeFit, panel: Panel, years: Floats) -> Forecast:
         return project_gee(fit, self._spec, panel, years)
+
+    def _warn_of_the_horizon(self, panel: Panel, cells: Cells, forecast: Forecast) -> None:
+        """A power of k bends the forecast away from any trend, the more the further ahead it is."""
+        last = panel.years[-1]
+        if self._spec.degree < 2 or cells.years.max() <= last + _SAFE_HORIZON:
+            return
+        start, halfway = (
+            self._project(self._solution, panel, last + (cells.years - last) * share) for share in (0, 0.5)
+        )
+        bend = 2 * cells.pick(
+            start.log_rate + self._project(self._solution, panel, cells.years).log_rate - 2 * halfway.log_rate
+        )
+        if np.nanmedian(np.abs(bend[cells.years[cells.year] > last + _SAFE_HORIZON])) > _BENT:
+            warn(
+                f"With degree={self._spec.degree}, the powers of k bend the forecast far from its trend by "
+                f"{cells.years.max():g}. Use degree=1 so far ahead."
+            )
 
     def _estimation(self, panel: Panel) -> Estimation:
         return partial(forecast_errors, self._solution, self._spec, panel)

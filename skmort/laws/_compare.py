@@ -9,7 +9,8 @@ import pandas as pd
 from skmort._core.messages import check_option, replay_warnings
 from skmort._core.typing import Floats
 from skmort._estimator.parallel import run_tasks
-from skmort._input.target import read_target, settle_noise
+from skmort._input.target import read_target
+from skmort._input.weights import could_be_counts
 from skmort.laws._catalogue import LAWS
 from skmort.laws._law import Law, as_entry
 from skmort.laws._losses import ALIASES, LOSSES
@@ -65,7 +66,7 @@ def compare_laws(
         check_option("loss", loss, ["auto", *LOSSES, *ALIASES])
 
     try:
-        has_counts = settle_noise(read_target(y, sample_weight), None).noise.is_known
+        has_counts = could_be_counts(read_target(y, sample_weight))
     except ValueError as error:
         raise ValueError(f"Every fit failed, as y cannot be read: {error}") from error
     likelihood = "poisson" if rate == "m" else "binomial"

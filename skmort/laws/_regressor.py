@@ -91,6 +91,8 @@ class ParametricLawRegressor(CurveRegressor):
     age_width : str, int or None, default="age_width"
         Columns of `X`. Without a width column rows are single ages, unless they are plainly an abridged table (0, 1,
         5, 10, ...) or end in an open group. None makes them single ages in any case.
+    weights : {"auto", "exposure", "relative", "plain"}, default="auto"
+        What the `sample_weight` of rates is: their exposure, in proportion to it, or unrelated to it.
 
     Attributes
     ----------
@@ -121,6 +123,7 @@ class ParametricLawRegressor(CurveRegressor):
         *,
         age: str | int = "age",
         age_width: str | int | None = "age_width",
+        weights: str = "auto",
     ) -> None:
         self.law = law
         self.loss = loss
@@ -129,6 +132,7 @@ class ParametricLawRegressor(CurveRegressor):
         self.bounds = bounds
         self.age = age
         self.age_width = age_width
+        self.weights = weights
 
     def _fit(self, table: Table, target: Target) -> None:
         job = self._prepare(table, target)

@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_random_state
 
-from skmort._core.cells import OLDEST_AGE
+from skmort._core.cells import OLDEST_AGE, AgeGroups
 from skmort._core.messages import check_level, check_option, check_whole_number, collect_warnings, rows, warn
-from skmort._core.survival import END_OF_LIFE, central_rates, close, yearly_probabilities
+from skmort._core.survival import END_OF_LIFE, survival
 from skmort._core.typing import Floats, Ints
-from skmort._door.view import Schedule, read_members
-from skmort._door.wrapped import paths_in_chunks
-from skmort._input.table import Table, as_table, group_rows
+from skmort._door.scope import years_of
+from skmort._door.view import View, read_view
+from skmort._input.meaning import Years
+from skmort._input.panel import whole_if_possible
+from skmort._input.table import Table, first_rows, group_rows, holds_times, joint_codes, rows_by_code
 from skmort._input.target import read_per_row
-from skmort.life._expectancy import ask_model
-from skmort.life._requests import Request, make_requests, needs_own_rows, rows_to_ask, split_by_request
+from skmort.life._requests import Request, Tables, make_requests
 from skmort.life._table import CLOSINGS
 
 _VALUES_AT_ONCE = 25_000_000
@@ -134,8 +135,9 @@ def annuity(
         raise ValueError(f"interest must be a yearly rate such as 0.03, not a percentage; got {interest!r}.")
     if level is not None:
         check_level(level)
-    table, schedule = as_table(X), read_members(model, X)
-    kind = ("cohort" if schedule.has_years else "period") if kind is None else kind
+    view = _read_members(model, X)
+    table, has_years = view.table, view.roles.year is not None and years_of(view) is not Years.NONE
+    kind = ("cohort" if has_years else "period") if kind is None else kind
     check_option("kind", kind, ("period", "cohort"))
     given = {
         "deferral": deferral,
@@ -154,9 +156,9 @@ def annuity(
     columns = np.empty((1 if level is None else 3, len(result)))
     random, paths = check_random_state(random_state), 0 if level is None else n_paths
     notices = []
-    for members in _batches(schedule, group, max(_VALUES_AT_ONCE // max(paths, 1), 1)):
+    for members in _batches(view, group, max(_VALUES_AT_ONCE // max(paths, 1), 1)):
         groups, own = np.unique(group[members], return_inverse=True)
-        values, raised = collect_warnings(_value, schedule, members, own, terms, kind, closing, paths, random)
+        values, raised = collect_warnings(_value, view, members, own, terms, kind, closing, paths, random)
         columns[0, groups], notices = values[:, 0], notices + raised
         if level is not None:
             columns[1:, groups] = np.quantile(
@@ -176,68 +178,74 @@ def _by_member(table: Table, name: str, values: Any) -> Floats:
     return read_per_row(values, name, table.n_rows)
 
 
-def _batches(schedule: Schedule, group: Ints, most_groups: int) -> Iterator[Ints]:
+def _read_members(model: Any, X: Any) -> View:
+    """Rows that are individuals: only the columns that the model uses make populations, and years are whole."""
+    view = read_view(model, X)
+    table, year = view.table, view.roles.year
+    if year is not None and not table.holds_labels(year) and not holds_times(table.columns[year]):
+        table = table.with_values(year, whole_if_possible(np.floor(view.periods.start)))
+    view = replace(view.with_populations(view.inputs), table=table)
+    if len(view.age) and view.needs_own_rows:  # a life table can be made of the rows of X, but not of members
+        raise ValueError(
+            "The model does not tell its ages, or X has a feature that follows from them. Give it the raw age, and "
+            "compute such features inside a Pipeline that ends in a skmort estimator. Or predict at every age, and "
+            f"fit a TableRegressor(rate={view.rate.symbol!r}) to that."
+        )
+    return view
+
+
+def _batches(view: View, group: Ints, most_groups: int) -> Iterator[Ints]:
     """Whole groups, as many as memory allows. Like members come together, so that a batch needs few rates."""
-    order = np.lexsort((schedule.age, schedule.periods.start, schedule.population))
+    order = np.lexsort((view.age, view.periods.start, view.population))
     batch = pd.factorize(group[order])[0] // most_groups
     return (order[batch == number] for number in range(batch.max() + 1))
 
 
 def _value(
-    whole: Schedule, members: Ints, group: Ints, terms: Terms, kind: str, closing: str, n_paths: int, random: Any
+    view: View, members: Ints, group: Ints, terms: Terms, kind: str, closing: str, n_paths: int, random: Any
 ) -> Floats:
     """Each group's value (group, 1 + path), first on the predicted rates. `members` are in order of their cohorts."""
-    age, year = whole.age[members], whole.periods.start[members]
-    keys = np.column_stack([whole.population[members], year, np.floor(age + _TIE)])
-    starts = np.flatnonzero(np.append(True, np.diff(keys, axis=0).any(axis=1)))
-    schedule = whole.of_rows(members[starts], age=keys[starts, 2])
-    longest = np.ceil((terms.deferral + terms.term)[members].max() + (age - keys[:, 2]).max())
-    requests = [_to_the_end(own, longest) for own in _requests(schedule, kind, closing)]
+    age, year = view.age[members], view.periods.start[members]
+    birthday, table = np.floor(age + _TIE), joint_codes([view.population[members], year])
+    youngest = first_rows(table)
+    codes, options = view.fitted
+    oldest_start = np.array([own.groups.start[-1] for own in options if own is not None])[codes[members[youngest]]]
+    first_ages = np.minimum(birthday[youngest], oldest_start)  # the older ones all get the same closing
+    longest = np.ceil((terms.deferral + terms.term)[members].max() + (age - birthday).max())
+    requests = make_requests(view, members[youngest], first_ages, kind, closing, in_single_ages=True)
+    requests = [_to_the_end(request, longest) for request in requests]
     place = {
-        (schedule.population[row], schedule.periods.start[row]): (number, period)
-        for number, request in enumerate(requests)
-        for period, row in enumerate(request.rows)
+        row: (number, period) for number, request in enumerate(requests) for period, row in enumerate(request.rows)
     }
 
     cohorts = []
-    for row, own in enumerate(np.split(np.arange(len(members)), starts[1:])):
-        number, period = place[schedule.population[row], schedule.periods.start[row]]
+    for _, own in rows_by_code(joint_codes([table, birthday])):
+        number, period = place[members[youngest[table[own[0]]]]]
         request = requests[number]
-        first, n_ages = int(schedule.age[row] - request.groups.start[0]), _n_single_ages(request)
+        first, n_ages = int(birthday[own[0]] - request.groups.start[0]), _n_single_ages(request)
         if first >= n_ages:
-            too_old = np.isin(np.arange(whole.table.n_rows), members[own])
-            raise ValueError(f"Nobody in the table lives to age {schedule.age[row]:g} ({rows(too_old)}).")
+            too_old = np.isin(np.arange(view.table.n_rows), members[own])
+            raise ValueError(f"Nobody in the table lives to age {birthday[own[0]]:g} ({rows(too_old)}).")
         times = np.full(n_ages - first, period)
         if kind == "cohort":
             years = request.periods.middle[period] + np.arange(n_ages - first)
             times = np.searchsorted(request.years, years).clip(max=len(request.years) - 1)
-        fraction = np.maximum(age[own] - schedule.age[row], 0)
+        fraction = np.maximum(age[own] - birthday[own], 0)
         cohorts.append(Cohort(own, number, first, times, fraction, terms.weights(members[own], fraction, len(times))))
 
-    asked, result, done = rows_to_ask(schedule, requests), np.zeros((group.max() + 1, 1 + n_paths)), 0
-    predicted = ask_model(whole.model, asked)
+    tables, result, done = Tables(view, requests), np.zeros((group.max() + 1, 1 + n_paths)), 0
     # Spread over single ages to the end of life, the paths take more room than they come in.
-    size = max(predicted.size, sum(request.n_times * _n_single_ages(request) for request in requests))
-    for rates in chain([predicted], paths_in_chunks(whole.model, asked, size, n_paths, random) if n_paths else ()):
-        q = [_probabilities(schedule, *pair, closing) for pair in split_by_request(requests, rates)]
+    size = sum(request.n_times * _n_single_ages(request) for request in requests)
+    for closed in chain([tables.predicted()], tables.paths(n_paths, random, size) if n_paths else ()):
+        q = [_probabilities(request, *own) for request, own in zip(requests, closed, strict=True)]
         for cohort in cohorts:
-            _add_by_group(result[:, done : done + len(rates)], cohort.values(q[cohort.request]), group[cohort.members])
-        done += len(rates)
+            _add_by_group(result[:, done : done + len(q[0])], cohort.values(q[cohort.request]), group[cohort.members])
+        done += len(q[0])
     return result
 
 
-def _requests(schedule: Schedule, kind: str, closing: str) -> list[Request]:
-    """A life table can be made of the rows of `X` where a model hides its ages, but not of members."""
-    if needs_own_rows(schedule) or schedule.fitted_groups(np.zeros(1, dtype=np.intp))[0] is None:
-        raise ValueError(
-            "The model does not tell its ages, or has a feature that follows from them. Predict its rates at every "
-            "age, fit a TableRegressor to those, and value the annuities on that."
-        )
-    return make_requests(schedule, "containing", kind, closing)
-
-
 def _to_the_end(request: Request, most_years: float) -> Request:
-    """An annuity splits even an open group into single ages, so a cohort needs the years in which it passes them."""
+    """Members of any age share a table, so all its cells are needed, in the years that the youngest may be paid in."""
     if request.kind == "period":
         return request
     groups = request.groups
@@ -257,12 +265,11 @@ def _n_single_ages(request: Request) -> int:
     return int((groups.end[-1] if groups.ends else END_OF_LIFE) - groups.start[0])
 
 
-def _probabilities(schedule: Schedule, request: Request, rates: Floats, closing: str) -> Floats:
-    own = request.groups
-    groups, m = close(own, central_rates(own, rates, schedule.rate, request.sex), closing)
-    q = yearly_probabilities(groups, m, request.sex, rises=closing != "constant" and not own.ends)[
-        ..., : _n_single_ages(request)
-    ]
+def _probabilities(request: Request, groups: AgeGroups, m: Floats) -> Floats:
+    """At each single age to the end of life. The rate of the open group holds throughout it."""
+    last, n_closed = np.minimum(m[..., -1:] / (1 + m[..., -1:] / 2), 1), len(groups) - 1
+    later = np.repeat(last, _n_single_ages(request) - n_closed, axis=-1)
+    q = np.concatenate([survival(groups, m, request.sex)[0][..., :-1], later], axis=-1)
     q[..., -1] = 1
     return q
 

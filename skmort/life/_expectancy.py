@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmort._core.messages import check_level, check_option, warn
-from skmort._core.survival import central_rates, close, expectancy, survival
-from skmort._core.typing import Floats, Ints
-from skmort._door.view import Schedule, read_schedule
-from skmort._door.wrapped import paths_in_chunks
+from skmort._core.cells import AgeGroups
+from skmort._core.messages import check_level, check_option, warn_once
+from skmort._core.survival import expectancy, survival
+from skmort._core.typing import Floats
+from skmort._door.view import read_view
 from skmort._input.panel import whole_if_possible
-from skmort.life._requests import Request, make_requests, rows_to_ask, split_by_request, years_until
+from skmort.life._requests import Request, Tables, by_population, make_requests
 from skmort.life._table import CLOSINGS
 
 
@@ -32,7 +32,7 @@ def life_expectancy(
     """Give the life expectancy that a model implies, for each population and year in `X`.
 
     The table spans the age groups that the model was fitted on, so `X` needs only one row for each population and
-    year. A model that cannot tell its ages, as when a Pipeline turns them into splines, needs all of them in `X`.
+    year. Only a plain scikit-learn model, or one with a feature in `X` that follows from the age, needs every age.
 
     Parameters
     ----------
@@ -60,58 +60,37 @@ def life_expectancy(
     check_option("closing", closing, CLOSINGS)
     if level is not None:
         check_level(level)
-    schedule = read_schedule(model, X, age_column, year_column, population, None if age is None else np.min(age))
-    if schedule.meaning and schedule.meaning.is_one_curve and len(schedule.names) > 1:
-        warn(
-            "A law is one curve, as is a smoothing, so every population gets the same result. GroupedRegressor fits "
-            "one for each."
-        )
-    requests = make_requests(schedule, age, kind, closing)
-    rows = rows_to_ask(schedule, requests)
-    rates = ask_model(model, rows)
+    view = read_view(model, X, age_column, year_column, population, None if age is None else np.min(age))
+    view, rows = by_population(view)
+    ages = view.age[rows]
+    if age is not None:
+        wanted = np.unique(np.asarray(age, dtype=float))
+        rows, ages = np.repeat(rows, len(wanted)), np.tile(wanted, len(rows))
+    requests = warn_once(make_requests, view, rows, ages, kind, closing)
+    tables = Tables(view, requests)
 
-    def evaluate(paths: Floats) -> Floats:
-        return np.hstack([_expectancies(schedule, *pair, closing) for pair in split_by_request(requests, paths)])
+    def evaluate(closed: list[tuple[AgeGroups, Floats]]) -> Floats:
+        return np.hstack([_expectancies(request, *own) for request, own in zip(requests, closed, strict=True)])
 
-    results = {"life_expectancy": evaluate(rates)[0]}
+    results = {"life_expectancy": evaluate(warn_once(tables.predicted))[0]}
     if level is not None:
         size = sum(request.n_rates for request in requests)
-        values = np.vstack([evaluate(paths) for paths in paths_in_chunks(model, rows, size, n_paths, random_state)])
+        values = np.vstack(list(map(evaluate, tables.paths(n_paths, random_state, size))))
         results["lower"], results["upper"] = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
     asked = np.concatenate([request.rows[request.period] for request in requests])
     ages = whole_if_possible(np.concatenate([request.ages for request in requests]))
-    return label_rows(schedule, asked, pd.DataFrame({"age": ages, **results}))
+    return view.label(asked, pd.DataFrame({"age": ages, **results}))
 
 
-def ask_model(model: Any, rows: Any) -> Floats:
-    """The predicted rates, as one path."""
-    rates = np.asarray(model.predict(rows), dtype=float)[None]
-    if not (np.isfinite(rates) & (rates >= 0)).all() or not rates.any():
-        raise ValueError("The model must predict positive rates. Wrap a plain regressor in RateRegressor.")
-    return rates
-
-
-def _expectancies(schedule: Schedule, request: Request, rates: Floats, closing: str) -> Floats:
-    """From a request's rates on some paths to its life expectancies (path, question)."""
-    groups, m = close(request.groups, central_rates(request.groups, rates, schedule.rate, request.sex), closing)
+def _expectancies(request: Request, groups: AgeGroups, m: Floats) -> Floats:
+    """From a request's closed tables on some paths to its life expectancies (path, life)."""
     first = np.searchsorted(groups.start, request.ages)
     if request.kind == "period":
         return expectancy(*survival(groups, m, request.sex))[:, request.period, first]
     result = np.empty((len(m), len(first)))
     for start in np.unique(first):
         asked, later = first == start, np.arange(start, len(groups))
-        years = request.periods.middle[request.period[asked], None] + years_until(request.groups, closing, start)
+        years = request.periods.middle[request.period[asked], None] + request.years_until(start)
         diagonal = m[:, np.searchsorted(request.years, years), later]
         result[:, asked] = expectancy(*survival(groups.take(later), diagonal, request.sex))[..., 0]
     return result
-
-
-def label_rows(schedule: Schedule, rows: Ints, results: pd.DataFrame) -> pd.DataFrame:
-    """Put the population and year of some rows of `X` before results, and sort by those and by their `age`."""
-    frame, periods = schedule.labels(rows), schedule.periods.take(rows)
-    if schedule.roles.year is not None:
-        frame["year"] = whole_if_possible(periods.start)
-    if (periods.width > 1).any():
-        frame["year_width"] = whole_if_possible(periods.width)
-    order = np.lexsort((results["age"], periods.width, periods.start, schedule.population[rows]))
-    return pd.concat([frame, results], axis=1).iloc[order].reset_index(drop=True)

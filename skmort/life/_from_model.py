@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmort._core.messages import check_option
-from skmort._core.survival import central_rates, close, survival
-from skmort._door.view import read_schedule
-from skmort.life._expectancy import ask_model, label_rows
-from skmort.life._requests import make_requests, rows_to_ask, split_by_request, years_until
+from skmort._core.messages import check_option, warn_once
+from skmort._core.survival import survival
+from skmort._door.view import read_view
+from skmort._input.table import as_table
+from skmort.life._requests import Tables, by_population, make_requests
 from skmort.life._table import CLOSINGS, table_columns
 
 
@@ -44,24 +44,24 @@ def predict_life_table(
     check_option("closing", closing, CLOSINGS)
     if not radix > 0:
         raise ValueError(f"radix must be positive; got {radix!r}.")
-    schedule = read_schedule(model, X, age_column, year_column, population, default_age=0)
-    has_ages = not schedule.made_up_age
-    requests = make_requests(schedule, None if kind == "cohort" and has_ages else "first", kind, closing)
+    view, youngest = by_population(read_view(model, X, age_column, year_column, population, default_age=0))
+    has_ages = len(view.table.columns) == len(as_table(X).columns)
+    ages = view.age[youngest] if kind == "cohort" and has_ages else np.full(len(youngest), np.nan)
+    requests = warn_once(make_requests, view, youngest, ages, kind, closing)
 
     rows, tables = [], []
-    for request, rates in split_by_request(requests, ask_model(model, rows_to_ask(schedule, requests))):
-        groups, m = close(request.groups, central_rates(request.groups, rates[0], schedule.rate, request.sex), closing)
+    for request, (groups, (m,)) in zip(requests, warn_once(Tables(view, requests).predicted), strict=True):
         for age in np.unique(request.ages):
             first, periods = int(np.searchsorted(groups.start, age)), request.period[request.ages == age]
             own, later = groups.take(np.arange(first, len(groups))), np.arange(first, len(groups))
             if kind == "period":
                 own_m = m[periods[:, None], later]
             else:
-                years = request.periods.middle[periods, None] + years_until(request.groups, closing, first)
+                years = request.periods.middle[periods, None] + request.years_until(first)
                 own_m = m[np.searchsorted(request.years, years), later]
             table = pd.DataFrame(table_columns(own, own_m, *survival(own, own_m, request.sex), radix))
             if request.groups.ends:
                 table["age_width"] = table["age_width"].replace(np.inf, request.groups.width[-1])
             rows.append(np.repeat(request.rows[periods], len(own)))
             tables.append(table)
-    return label_rows(schedule, np.concatenate(rows), pd.concat(tables, ignore_index=True))
+    return view.label(np.concatenate(rows), pd.concat(tables, ignore_index=True))

@@ -9,17 +9,18 @@ from scipy import special
 from skmort._core.cells import AgeGroups, Rate
 from skmort._core.messages import check_level, check_option, listing, rows, warn
 from skmort._core.noise import quotient
-from skmort._core.survival import central_rates, close, expectancy, survival, years_beyond
+from skmort._core.survival import YOUNGEST_SAFE_END, central_rates, close, expectancy, survival, years_beyond
 from skmort._core.typing import Floats
 from skmort._input.axes import ages_in
-from skmort._input.groups import Curve, LastGroup, joined_groups, last_width, unclear_end
+from skmort._input.groups import joined_groups, last_width
+from skmort._input.last_group import Curve
 from skmort._input.panel import whole_if_possible
 from skmort._input.table import as_numbers
 from skmort._input.target import could_be_per_thousand, read_per_row
 
 SEXES = {"female": "female", "f": "female", "male": "male", "m": "male", "total": None, "both": None}
 CLOSINGS = ("kannisto", "constant")
-_YOUNGEST_SAFE_END = 75  # a table that ends sooner leaves most of a life to its closing
+_FEWEST_PEOPLE = 5000
 
 
 def life_table(
@@ -104,6 +105,8 @@ def life_table(
     table = pd.DataFrame(table_columns(groups, m, q, lived, radix or 100_000, beyond))
     if level is None:
         return table
+    if frame["exposure"].sum() < _FEWEST_PEOPLE and groups.start[0] < 15:
+        warn(f"The limits are too narrow for fewer than {_FEWEST_PEOPLE:,} person-years. Pool years, or use a model.")
     margin = special.ndtri((1 + level) / 2) * np.sqrt(_variance(table, frame["deaths"].to_numpy(), beyond))
     return table.assign(ex_lower=np.maximum(table["ex"] - margin, 0), ex_upper=table["ex"] + margin)
 
@@ -118,7 +121,7 @@ def require_joined(groups: AgeGroups) -> None:
 
 
 def warn_of_early_end(groups: AgeGroups, whose: str) -> None:
-    if groups.end[-1] < _YOUNGEST_SAFE_END:
+    if groups.end[-1] < YOUNGEST_SAFE_END:
         warn(
             f"{whose} rates end at age {groups.end[-1]:g}, so life expectancy rests mostly on how the table is closed."
         )
@@ -196,19 +199,11 @@ def _find_groups(frame: pd.DataFrame, closing: str | None) -> AgeGroups:
     else:
         curve = Curve(start, frame["mx"].to_numpy(), frame["exposure"].to_numpy() if "exposure" in frame else None)
         _check_units(curve)
-    groups, last = joined_groups(curve, stated)
+    if closing is not None and "qx" not in frame and (closing == "constant" or np.isnan(stated[-1])):
+        stated = np.append(stated[:-1], np.inf if closing == "constant" else last_width(start))
+    groups = joined_groups(curve, stated, when_in_doubt="open")[0]
     if groups.doubt:
         warn(groups.doubt)
-    width = groups.width.copy()
-    if closing == "constant" and "qx" not in frame:
-        width[-1] = np.inf
-    elif closing == "kannisto" and "qx" not in frame and np.isnan(stated[-1]):
-        width[-1] = last_width(start)
-    elif last in (LastGroup.UNCLEAR, LastGroup.UNTOLD):
-        width[-1] = np.inf
-        if last is LastGroup.UNCLEAR:
-            warn(unclear_end(start[-1], "open"))
-    groups = AgeGroups(start, width)
     require_joined(groups)
     if closing is None and start[-1] - start[0] > 10:  # a few rows are a fragment, wanted for their own sake
         warn_of_early_end(groups, "The")

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +15,7 @@ from skmort._core.cells import Periods
 from skmort._core.messages import check_level, check_option, listing, replay_warnings, warn
 from skmort._core.noise import HALF_A_DEATH, many_zeros, unit_deviance
 from skmort._core.typing import Floats, Ints
-from skmort._door.wrapped import final_step, fit_with_weights, predict_interval, unwrap
+from skmort._door.wrapped import describe, final_step, fit_with_weights, predict_interval, unwrap
 from skmort._estimator.parallel import run_tasks
 from skmort._input.axes import read_periods
 from skmort._input.panel import whole_if_possible
@@ -156,6 +157,7 @@ def backtest(
     splits = [(np.asarray(train), np.asarray(test)[target.used[test]]) for train, test in splitter.split(X, y, groups)]
 
     _warn_of_leaks(periods, splits)
+    _warn_of_fitted_parts(named, periods.start[np.concatenate([test for _, test in splits])])
     if reason := many_zeros(target.rate[np.concatenate([test for _, test in splits])]):
         warn(f"{reason}. So log_mse and bias favour rates that are too high, and the models are ranked by deviance.")
 
@@ -195,6 +197,22 @@ def _warn_of_leaks(periods: Periods, splits: list[tuple[Ints, Ints]]) -> None:
             "leaks the future, so the errors are not those of forecasts. Use cv=YearSplit(), with a `gap` if "
             "periods overlap."
         )
+
+
+def _warn_of_fitted_parts(models: dict[str, Any], test_years: Floats) -> None:
+    """A fitted standard, like a frozen model, survives `clone`, and so is not refitted at each origin."""
+    for name, model in models.items():
+        copy = clone(model)
+        for part in [copy, *copy.get_params().values()]:
+            with suppress(ValueError):  # it is not fitted
+                meaning = describe(part)[0] if hasattr(part, "predict") else None
+                seen = None if meaning is None else meaning.periods
+                if seen is not None and (seen.start + seen.width).max() > test_years.min(initial=np.inf):
+                    warn(
+                        f"{name} holds a {type(part).__name__} that was fitted on the test years, which leaks the "
+                        "future. Give it unfitted, or fit it on years before the first origin."
+                    )
+                    break
 
 
 def _labelled_rows(

@@ -9,25 +9,28 @@ from scipy import special
 from skmort._core.cells import Rate
 from skmort._core.messages import listing
 from skmort._core.noise import unit_deviance
-from skmort._door.view import read_schedule
-from skmort._door.wrapped import describe, unwrap
-from skmort._input.table import as_table
-from skmort._input.target import read_target, settle_noise
+from skmort._door.observed import observed_groups
+from skmort._door.question import Question
+from skmort._door.scope import Use
+from skmort._door.view import View, read_view
+from skmort._door.wrapped import unwrap
+from skmort._input.target import read_target
+from skmort._input.weights import could_be_counts
 from skmort.plotting._display import COLOURS, DIVERGING, Display, whole_ticks
 
 
-def _residuals(estimator: Any, X: Any, y: Any, sample_weight: Any) -> pd.DataFrame:
+def _residuals(view: View, y: Any, sample_weight: Any) -> pd.DataFrame:
     """A binomial regressor's own residuals; else deviance residuals where the exposure is known; else log errors."""
-    target, fitted = read_target(y, sample_weight, as_table(X).n_rows), estimator.predict(X)
-    final, transformed = unwrap(estimator, X)
-    meaning = describe(estimator)[0]
-    rate = Rate.CENTRAL if meaning is None else meaning.rate
-    if not (target if rate is Rate.ONE_YEAR else settle_noise(target, None)).noise.is_known:
+    target = read_target(y, sample_weight, view.table.n_rows)
+    question = Question(view, Use.COMPARE, groups=observed_groups(view, target, view.rate))
+    fitted, is_binomial = question.rates, hasattr(unwrap(view.model)[0], "pearson_residuals")
+    if not (target.noise.has_exposure if is_binomial else could_be_counts(target)):
         name, residual = "log(observed / fitted)", np.log(np.where(target.rate > 0, target.rate, np.nan) / fitted)
-    elif hasattr(final, "pearson_residuals"):
+    elif is_binomial and question.is_direct:
+        final, transformed = unwrap(view.model, view.for_model(view.table))
         name, residual = "Pearson residual", final.pearson_residuals(transformed, y, sample_weight)
     else:
-        of_survivors = 0 if rate is Rate.CENTRAL else unit_deviance(1 - target.rate, 1 - fitted)
+        of_survivors = 0 if view.rate is Rate.CENTRAL else unit_deviance(1 - target.rate, 1 - fitted)
         deviance = np.maximum(target.exposure * (unit_deviance(target.rate, fitted) + of_survivors), 0)
         name, residual = "Deviance residual", np.sign(target.rate - fitted) * np.sqrt(deviance)
     data = pd.DataFrame({"fitted": fitted, "residual": np.where(target.used, residual, np.nan)})
@@ -44,11 +47,12 @@ class ResidualDisplay(Display):
     @classmethod
     def from_estimator(cls, estimator: Any, X: Any, y: Any, *, sample_weight: Any = None, ax: Any = None) -> Self:
         """Draw on three axes, or only the first panel on one. Without an age column, that shows the row number."""
-        data = _residuals(estimator, X, y, sample_weight)
-        if hasattr(unwrap(estimator)[0], "pearson_residuals") and as_table(X).find("age") is None:
+        view = read_view(estimator, X)
+        data = _residuals(view, y, sample_weight)
+        if view.roles.age is None or (view.has_features and view.table.names is None):
             data.insert(0, "Row", np.arange(len(data)))
         else:
-            data.insert(0, "Age", read_schedule(estimator, X).age)
+            data.insert(0, "Age", view.age)
         return cls(data.dropna()).plot(ax)
 
     def _new_axes(self, n_panels: int = 3) -> Any:
@@ -82,11 +86,11 @@ class ResidualHeatmapDisplay(Display):
     @classmethod
     def from_estimator(cls, estimator: Any, X: Any, y: Any, *, sample_weight: Any = None, ax: Any = None) -> Self:
         """Draw the rows of one population; the model may have been fitted to more."""
-        schedule = read_schedule(estimator, X)
-        schedule.require_year("A heat map")
-        if len(schedule.names) > 1:
-            raise ValueError(f"X has the populations {listing(map('/'.join, schedule.names))}. Select the rows of one.")
-        rows = _residuals(estimator, X, y, sample_weight).assign(age=schedule.age, year=schedule.periods.middle)
+        view = read_view(estimator, X)
+        view.require_year("A heat map")
+        if len(view.names) > 1:
+            raise ValueError(f"X has the populations {listing(map('/'.join, view.names))}. Select the rows of one.")
+        rows = _residuals(view, y, sample_weight).assign(age=view.age, year=view.periods.middle)
         data = rows.pivot(index="age", columns="year", values="residual")
         data.attrs = rows.attrs
         return cls(data).plot(ax)

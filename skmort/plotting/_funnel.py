@@ -9,11 +9,16 @@ import pandas as pd
 from skmort._core.cells import Rate
 from skmort._core.messages import check_level
 from skmort._core.typing import Floats
-from skmort._door.wrapped import describe, predict_interval
+from skmort._door.observed import observed_groups
+from skmort._door.question import Question
+from skmort._door.scope import Use
+from skmort._door.view import View, read_view
+from skmort._door.wrapped import unwrap
 from skmort._input.table import as_table
-from skmort._input.target import read_target
+from skmort._input.target import Target, read_target
 from skmort.experience import actual_vs_expected
 from skmort.experience._comparison import read_experience
+from skmort.experience._rows import read_counts
 from skmort.plotting._display import COLOURS, Display, log_axis
 
 _MOST_NAMES = 12
@@ -50,9 +55,9 @@ class FunnelDisplay(Display):
         levels = sorted(np.atleast_1d(level).tolist())
         for own in levels:
             check_level(own)
-        meaning = describe(estimator)[0]
-        if by is None and exposure is None and meaning is not None and meaning.rate is Rate.ONE_YEAR:
-            data = _binomial_rows(estimator, X, y, sample_weight, levels)
+        table = as_table(X)
+        if by is None and exposure is None and hasattr(unwrap(estimator)[0], "pearson_residuals"):
+            data = _binomial_rows(read_view(estimator, X), read_target(y, sample_weight, table.n_rows), levels)
         else:
             data = _ratios(estimator, X, y, sample_weight, by, exposure)
             for own in levels:
@@ -97,8 +102,8 @@ def _columns(level: float) -> list[str]:
 
 def _ratios(estimator: Any, X: Any, y: Any, sample_weight: Any, by: Any, exposure: str | None) -> pd.DataFrame:
     if by is None:
-        own = read_experience(estimator, X, y, sample_weight, exposure)
-        totals = pd.DataFrame({"deaths": own.deaths, "expected": own.expected(own.predicted)}, own.positions)
+        own = read_experience(estimator, X, read_counts(y, sample_weight, as_table(X).n_rows), exposure)
+        totals = pd.DataFrame({"deaths": own.deaths, "expected": own.expected}, own.positions)
     else:
         totals = actual_vs_expected(estimator, X, y, by, None, sample_weight=sample_weight, exposure=exposure)
         totals.index = [", ".join(map(str, labels)) for labels in totals.iloc[:, :-4].to_numpy(dtype=object)]
@@ -116,18 +121,18 @@ def _poisson_limits(expected: Floats, level: float) -> Floats:
     return np.maximum(deaths, mean * [0, 1]) / mean
 
 
-def _binomial_rows(estimator: Any, X: Any, y: Any, sample_weight: Any, levels: list[float]) -> pd.DataFrame:
+def _binomial_rows(view: View, target: Target, levels: list[float]) -> pd.DataFrame:
     """Each row has limits of its own, given its features."""
     from scipy.stats import binom
 
-    target, mean = read_target(y, sample_weight, as_table(X).n_rows), estimator.predict(X)
     if not target.noise.has_exposure:
         raise ValueError("A funnel plot needs the number of lives. Give y two columns, deaths and exposure.")
-    lives, tails = np.maximum(np.round(target.exposure), 1)[:, None], np.array([1 - levels[-1], 1 + levels[-1]]) / 2
+    question = Question(view, Use.COMPARE, groups=observed_groups(view, target, view.rate))
+    mean, tails = question.rates, np.array([1 - levels[-1], 1 + levels[-1]]) / 2
     data = pd.DataFrame({"ratio": target.rate / mean, "expected": mean * target.exposure})
-    data[["binomial_lower", "binomial_upper"]] = (
-        binom.ppf(tails, lives, np.minimum(mean, 1)[:, None]) / lives / mean[:, None]
-    )
+    lives_per_unit = (1 + mean / 2 * (view.rate is Rate.CENTRAL))[:, None]
+    lives, q = np.maximum(np.round(target.exposure[:, None] * lives_per_unit), 1), mean[:, None] / lives_per_unit
+    data[["binomial_lower", "binomial_upper"]] = binom.ppf(tails, lives, np.minimum(q, 1)) / lives / q
     for level in levels:
-        data[_columns(level)] = predict_interval(estimator, X, level, target.exposure) / mean[:, None]
+        data[_columns(level)] = question.interval(level, target.exposure, "prediction") / mean[:, None]
     return data[target.used]

@@ -6,12 +6,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skmort._core.cells import Rate
+from skmort._core.cells import AgeGroups, Rate
 from skmort._core.messages import check_option, check_whole_number, listing
 from skmort._core.noise import count_limits
-from skmort._door.view import Schedule, read_schedule
-from skmort._door.wrapped import predict_interval
-from skmort._input.target import read_target, settle_noise
+from skmort._door.observed import observed_groups
+from skmort._door.question import Question
+from skmort._door.scope import Use
+from skmort._door.view import View, read_view
+from skmort._input.target import read_target
+from skmort._input.weights import could_be_counts
 from skmort.model_selection import Backtest, backtest
 from skmort.plotting._display import Display, log_axis, styled, whole_ticks
 
@@ -25,8 +28,8 @@ _MEASURES = {
 }
 
 
-def _population_names(schedule: Schedule) -> pd.Series:
-    return pd.Series(np.array([", ".join(name) for name in schedule.names], dtype=object)[schedule.population])
+def _population_names(view: View) -> pd.Series:
+    return pd.Series(np.array([", ".join(name) for name in view.names], dtype=object)[view.population])
 
 
 def _draw_observed(ax: Any, x: pd.Series, rate: pd.Series, colour: str, marker: str, label: str | None = None) -> None:
@@ -61,33 +64,38 @@ class GraduationDisplay(Display):
 
         Age groups are drawn at their middle, and a law or smoothing fitted to them at single ages.
         """
-        schedule = read_schedule(estimator, X)
-        target = read_target(y, sample_weight, schedule.table.n_rows)
-        series, groups, years = _population_names(schedule), schedule.row_groups(), schedule.periods.start
+        view = read_view(estimator, X)
+        target = read_target(y, sample_weight, view.table.n_rows)
+        series, groups, years = (
+            _population_names(view),
+            observed_groups(view, target, view.rate) or view.stated,
+            view.periods.start,
+        )
         if np.ptp(years) > 0:
             series = (series + " " + [f"{year:g}" for year in years]).str.strip()
         data, width = pd.DataFrame({"series": series, "age": groups.middle}), groups.width
         data["observed"] = np.where(target.used, target.rate, np.nan)
-        exposure, fitted = target.exposure if target.noise.has_exposure else None, estimator.predict(X)
+        question = Question(view, Use.COMPARE, groups=groups)
+        exposure, fitted = target.exposure if target.noise.has_exposure else None, question.rates
         is_solid = target.rate < 20 * fitted
-        if settle_noise(target, schedule.age).noise.is_known:
+        if could_be_counts(target):
             is_solid = (fitted * target.exposure >= 0.5) | (target.deaths >= 3) | (target.rate < 3 * fitted)
             if level is not None:
                 lives = np.where(target.used, target.exposure, np.nan)[:, None]
                 data[["observed_lower", "observed_upper"]] = count_limits(target.deaths, level) / lives
         data["in_view"] = data["observed"].where(is_solid & (target.rate > 0))
-        if schedule.is_curve and schedule.rate is Rate.CENTRAL and kind == "confidence" and (width > 1).any():
+        if view.is_curve and view.rate is Rate.CENTRAL and kind == "confidence" and (width > 1).any():
             # Draw the law itself: joining the groups' values would hide whatever it does inside them.
-            n_ages = np.where(np.isinf(width), np.maximum(101 - schedule.age, 1), width).astype(int)
+            n_ages = np.where(np.isinf(width), np.maximum(101 - view.age, 1), width).astype(int)
             source = np.repeat(np.arange(len(data)), n_ages)
-            ages = schedule.age[source] + np.concatenate([np.arange(n) for n in n_ages])
-            X, exposure = schedule.copies(source, age=ages, age_width=np.ones(len(ages))), None
+            ages = view.age[source] + np.concatenate([np.arange(n) for n in n_ages])
+            question, exposure = Question(view, Use.PREDICT, source, AgeGroups.single(ages)), None
             curve = pd.DataFrame({"series": data["series"].to_numpy()[source], "age": ages})
         else:
             curve = data[["series", "age"]].copy()
-        curve["fitted"] = estimator.predict(X)
+        curve["fitted"] = question.rates
         if level is not None:
-            curve[["lower", "upper"]] = predict_interval(estimator, X, level, exposure, kind)
+            curve[["lower", "upper"]] = question.interval(level, exposure, kind)
         data = pd.concat([data, curve], ignore_index=True)
         data.attrs["band"] = None if level is None else f"{level:.0%} {kind} band"
         return cls(data.sort_values(["series", "age"])).plot(ax)
@@ -132,27 +140,30 @@ class ForecastDisplay(Display):
     ) -> Self:
         """Draw each population in `X` at `ages` (by default the one nearest 65), for `horizon` years beyond `X`."""
         check_whole_number("horizon", horizon, 0)
-        schedule = read_schedule(estimator, X)
-        schedule.require_year("A forecast")
-        target, age = read_target(y, None, schedule.table.n_rows), schedule.age
+        view = read_view(estimator, X)
+        view.require_year("A forecast")
+        target, age = read_target(y, None, view.table.n_rows), view.age
         wanted = np.atleast_1d(age[np.abs(age - 65).argmin()] if ages is None else ages)
         if not np.isin(wanted, age).all():
             raise ValueError(f"X has no rows at age {listing(np.setdiff1d(wanted, age))}.")
-        series = (_population_names(schedule) + [f", age {value:g}" for value in age]).str.lstrip(", ")
-        known = pd.DataFrame({"series": series, "year": schedule.periods.middle, "observed": target.rate})
+        series = (_population_names(view) + [f", age {value:g}" for value in age]).str.lstrip(", ")
+        known = pd.DataFrame({"series": series, "year": view.periods.middle, "observed": target.rate})
         known = known[np.isin(age, wanted) & target.used].sort_values(["series", "year"])
         latest = known.drop_duplicates("series", keep="last")
         later = latest.loc[latest.index.repeat(horizon)].assign(observed=np.nan)
-        last_years = (schedule.periods.start + schedule.periods.width - 1)[later.index]
+        last_years = (view.periods.start + view.periods.width - 1)[later.index]
         later["year"] = last_years + np.tile(np.arange(1, horizon + 1), len(latest))
         data = pd.concat([known, later]).sort_values(["series", "year"])
 
         # The fan keeps the width of each series' periods, so that it shows the noise of the points beside it.
-        width = schedule.periods.width[data.index] if schedule.roles.year_width is not None else np.ones(len(data))
-        rows = schedule.copies(data.index.to_numpy(), year=data["year"].to_numpy() - (width - 1) / 2)
-        data = data.reset_index(drop=True).assign(fitted=estimator.predict(rows))
+        rows, groups = data.index.to_numpy(), observed_groups(view, target, view.rate) or view.stated
+        question = Question(view, Use.DESCRIBE, rows, groups.take(rows), data["year"].to_numpy())
+        data = data.reset_index(drop=True).assign(fitted=question.rates)
+        exposure = None
+        if target.has_counts and (view.periods.width > 1).any():
+            exposure = target.exposure[rows]
         for level in sorted(levels):
-            data[[f"lower {level:.0%}", f"upper {level:.0%}"]] = predict_interval(estimator, rows, level)
+            data[[f"lower {level:.0%}", f"upper {level:.0%}"]] = question.interval(level, exposure, "prediction")
         return cls(data).plot(ax)
 
     def _draw(self, ax: Any) -> None:

@@ -6,10 +6,11 @@ import numpy as np
 from scipy import special
 
 from skmort._core.cells import AgeGroups, Noise
+from skmort._core.single_ages import leverages, log_shares, log_years_lived, members_of
 from skmort._core.survival import usual_curvature
 from skmort._core.typing import Floats, Ints
 from skmort.smoothing._solver import Axis, Data, Smoother
-from skmort.smoothing._surface import Reading, Scale, Surface, leverages, log_shares, members_of
+from skmort.smoothing._surface import Reading, Scale, Surface, at_ages
 
 _MOST_ROUNDS = 60
 _REML_ROUNDS = 4  # the shares of the exposure hardly move the smoothing after these
@@ -23,6 +24,7 @@ class Rows:
     rate: Floats
     weight: Floats  # with any exposure
     noise: Noise
+    curve: Ints  # of the standard
 
 
 @dataclass(frozen=True)
@@ -35,10 +37,17 @@ class Fit:
 def fit_surface(
     rows: Rows, ages: Scale, years: Scale, smoothing: Floats | None, standard: tuple[Floats, Floats] | None
 ) -> Fit:
-    """`smoothing` is None for REML. `standard` holds ages and their log rates."""
-    groups, cell_years, data = _pool(rows, ages, years)
-    member_ages = ages.points[data.point // years.size]
-    offset = np.zeros(len(member_ages)) if standard is None else np.interp(member_ages, *standard)
+    """`smoothing` is None for REML. `standard` holds ages, and log rates by (curve, age).
+
+    The surface keeps the mean of those curves. Each cell's own is its offset.
+    """
+    groups, cell_years, curve, data = _pool(rows, ages, years)
+    member_ages, departures = ages.points[data.point // years.size], None
+    offset: Floats = np.zeros(len(member_ages))
+    if standard is not None:
+        mean = np.average(standard[1][curve], axis=0, weights=data.weight)
+        offset = at_ages(standard[0], standard[1], curve[data.cell], member_ages)
+        standard, departures = (standard[0], mean), (standard[1] - mean, curve)
     axes = [Axis(ages.size, ages.order, None if standard else _stiffness(groups, ages))]
     axes += [Axis(years.size, years.order)] if years.order else []
 
@@ -59,7 +68,10 @@ def fit_surface(
         log_rates = surface + (0 if standard is None else np.interp(ages.points, *standard)[:, None])
         if data.poisson:
             log_size = _cohort_sizes(data, log_rates, shares)
-        previous, shares = shares, log_shares(data.cell, log_rates.ravel()[data.point], log_size.ravel()[data.point])
+        previous, shares = (
+            shares,
+            log_shares(data.cell, surface.ravel()[data.point] + offset, log_size.ravel()[data.point]),
+        )
         if settled := np.abs(np.exp(shares) - np.exp(previous)).max() < 1e-8:
             break
         smoother.log_shares = shares + offset
@@ -72,14 +84,14 @@ def fit_surface(
     result = Surface(
         ages, years, surface, log_size, smoother.place, fit.factor if factor is None else factor, 1.0, *standard or ()
     )
-    edf = float(fit.information @ Reading(result, groups, cell_years).variance())
+    edf = float(fit.information @ Reading(result, groups, cell_years, departures).variance())
     return Fit(replace(result, dispersion=smoother.dispersion(fit)), edf, fit.converged and settled)
 
 
-def _pool(rows: Rows, ages: Scale, years: Scale) -> tuple[AgeGroups, Floats, Data]:
-    """The distinct cells, their years, and their data."""
+def _pool(rows: Rows, ages: Scale, years: Scale) -> tuple[AgeGroups, Floats, Ints, Data]:
+    """The distinct cells, their years, their curves of the standard, and their data."""
     keys, cell = np.unique(
-        np.column_stack([rows.years, rows.groups.start, rows.groups.width]), axis=0, return_inverse=True
+        np.column_stack([rows.years, rows.groups.start, rows.groups.width, rows.curve]), axis=0, return_inverse=True
     )
     cell, poisson = cell.ravel(), rows.noise.has_exposure
     own = rows.rate if poisson else np.log(rows.rate)
@@ -91,7 +103,12 @@ def _pool(rows: Rows, ages: Scale, years: Scale) -> tuple[AgeGroups, Floats, Dat
     member_cell, member_age = members_of(groups)
     point = ages.nearest(member_age) * years.size + years.nearest(keys[member_cell, 0])
     n_rows = None if rows.noise.is_known else len(cell)
-    return groups, keys[:, 0], Data(response, weight, poisson, member_cell, point, n_rows, float(within))
+    return (
+        groups,
+        keys[:, 0],
+        keys[:, 3].astype(np.intp),
+        Data(response, weight, poisson, member_cell, point, n_rows, float(within)),
+    )
 
 
 def _stiffness(groups: AgeGroups, ages: Scale) -> Floats | None:
@@ -107,15 +124,17 @@ def _stiffness(groups: AgeGroups, ages: Scale) -> Floats | None:
 
 def _cohort_sizes(data: Data, log_rates: Floats, shares: Floats) -> Floats:
     """By (age, year): the log of the exposure over the survivors, through the value that each cell shows."""
-    hazard = np.exp(np.clip(log_rates, -50, 3))
-    lived = hazard - np.cumsum(hazard, axis=0) + np.log(-np.expm1(-hazard) / hazard)
+    lived = log_years_lived(log_rates.T).T
     starts, (age, year) = np.flatnonzero(np.diff(data.cell, prepend=-1)), np.divmod(data.point, log_rates.shape[1])
-    size = np.log(data.weight) - np.logaddexp.reduceat(lived[age, year], starts)
     middle, result = np.add.reduceat(np.exp(shares) * age, starts), np.zeros_like(log_rates)
+    # Cells that differ only in their curve of the standard count together.
+    spans = np.column_stack([data.point[starts], np.diff(starts, append=len(age))])
+    _, first, same = np.unique(spans, axis=0, return_index=True, return_inverse=True)
+    size = np.log(np.bincount(same.ravel(), data.weight)) - np.logaddexp.reduceat(lived[age, year], starts)[first]
     for column in np.unique(year):
-        own: Ints = np.flatnonzero(year[starts] == column)
-        own = own[np.argsort(middle[own])]
-        result[:, column] = _through(middle[own], size[own], len(result))
+        own: Ints = np.flatnonzero(year[starts[first]] == column)
+        own = own[np.argsort(middle[first[own]])]
+        result[:, column] = _through(middle[first[own]], size[own], len(result))
     return result
 
 

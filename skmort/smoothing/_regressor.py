@@ -1,7 +1,7 @@
 """Whittaker-Henderson graduation."""
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,18 +20,23 @@ from skmort._core.noise import (
     sampling_variance,
     unit_deviance,
 )
+from skmort._core.single_ages import members_of
 from skmort._core.typing import Floats, Ints
+from skmort._door.question import Question
+from skmort._door.scope import years_of
+from skmort._door.view import View
 from skmort._estimator.base import public
 from skmort._estimator.curve import CurveRegressor
 from skmort._estimator.summary import Summary
 from skmort._input.features import distinct_periods
+from skmort._input.meaning import Meaning, Years
 from skmort._input.panel import whole_if_possible
 from skmort._input.roles import Roles, find_role, find_width
-from skmort._input.table import Table
+from skmort._input.table import Table, joint_codes
 from skmort._input.target import Target, warn_of_few_deaths
 from skmort.smoothing._fit import Rows, fit_surface
-from skmort.smoothing._surface import Reading, Scale, Surface, members_of
-from skmort.tables._standard import read_standard
+from skmort.smoothing._surface import Reading, Scale, Surface
+from skmort.tables._standard import StandardModel, keep_standard, read_standard_table
 
 _MOST_POINTS = 500_000
 _FARTHEST = 1000  # steps beyond the grid
@@ -65,16 +70,19 @@ class WhittakerRegressor(CurveRegressor):
         Chosen by restricted maximum likelihood, or fixed. A pair is for age and year.
     standard : table or fitted model, optional
         Only the departure from it is smoothed. A Series or dict of rates by age; a frame with `age` and `rate`, `mx`
-        or `qx`; or a model, which is asked about the population and the middle year of `X`. `clone` keeps it fitted.
+        or `qx`; or a model, which is asked about each row's own population and year, also in `predict`. A fitted
+        model is kept, even by `clone`. An unfitted one is fitted on the same rows.
     year : str or int, optional
         A column of `X`, to smooth over age and year.
     age, age_width, year_width : str, int or None
         Columns of `X`. The widths are optional, and read as by `ParametricLawRegressor`.
+    weights : {"auto", "exposure", "relative", "plain"}, default="auto"
+        What the `sample_weight` of rates is: their exposure, in proportion to it, or unrelated to it.
 
     Attributes
     ----------
     log_rate_, log_rate_se_ : pandas.Series
-        By single age, or by age and year.
+        By single age, or by age and year. With a standard model, for the mean of the rows' populations and years.
     smoothing_ : float, or a pair for age and year
     edf_ : float
         The effective number of parameters.
@@ -89,6 +97,7 @@ class WhittakerRegressor(CurveRegressor):
 
     _surface: Surface
     _scatter: Scatter
+    _standard: StandardModel | None
 
     def __init__(
         self,
@@ -100,6 +109,7 @@ class WhittakerRegressor(CurveRegressor):
         age: str | int = "age",
         age_width: str | int | None = "age_width",
         year_width: str | int | None = "year_width",
+        weights: str = "auto",
     ) -> None:
         self.order = order
         self.smoothing = smoothing
@@ -108,6 +118,7 @@ class WhittakerRegressor(CurveRegressor):
         self.age = age
         self.age_width = age_width
         self.year_width = year_width
+        self.weights = weights
 
     def __sklearn_clone__(self) -> "WhittakerRegressor":
         """A standard is data, even when it is a model, so it stays fitted."""
@@ -122,18 +133,26 @@ class WhittakerRegressor(CurveRegressor):
     def _fit(self, table: Table, target: Target) -> None:
         orders, smoothing = self._read_settings()
         roles = self._find_roles(table)
+        is_model = hasattr(self.standard, "predict")
+        self._standard = keep_standard(self.standard, table, target, roles.axes[0]) if is_model else None
         age, width, target = self._describe(table, roles, target, Rate.CENTRAL)
         if not target.noise.has_exposure:
             target = target.without_zeros("Give y as deaths and exposure to keep such rows.")
         used = np.flatnonzero(target.used)
         groups, periods, target = AgeGroups(age[used], width[used]), roles.periods(table).take(used), target.take(used)
-        standard = None if self.standard is None else read_standard(self.standard, table.take(used))
+        table, standard, curve = table.take(used), None, np.zeros(len(used), dtype=np.intp)
+        if self._standard is not None:
+            curves = self._standard.curves(table)
+            standard, curve = (curves.ages, curves.log_rates), curves.curve
+            self._meaning = _following(self._meaning, self._standard.view(table), orders[1])
+        elif self.standard is not None:
+            standard = read_standard_table(self.standard)
 
         ages, (years, on_grid) = _age_scale(groups, orders[0]), _year_scale(periods, orders[1])
         _check_grid(groups, on_grid, ages, years, standard)
         try:
             fit = fit_surface(
-                Rows(groups, on_grid, target.rate, target.weighted_exposure, target.noise),
+                Rows(groups, on_grid, target.rate, target.weighted_exposure, target.noise, curve),
                 ages,
                 years,
                 smoothing,
@@ -143,7 +162,8 @@ class WhittakerRegressor(CurveRegressor):
             raise ValueError(f"{error} There are too few cells with deaths: lower `order`, or add data.") from error
         self._surface, self.edf_ = fit.surface, fit.edf
         self._record_surface()
-        self._record_quality(groups, periods, target)
+        reading, cell = self._reading(table, groups, periods)
+        self._record_quality(np.exp(reading.log_rate[cell]), groups, periods, target)
         remedy = "Give a `standard` and order=1, or use " if standard else "Give a `standard`, or use "
         warn_of_few_deaths(target, 5 * orders[0] * max(orders[1], 1) * (1 if standard else 3), "this smoothing", remedy)
         self._record_convergence(
@@ -194,9 +214,8 @@ class WhittakerRegressor(CurveRegressor):
         spanned = ages.points if surface.standard_ages is None else np.append(ages.points, surface.standard_ages)
         self._record_span(ages.first - np.floor(ages.first - spanned.min()), spanned.max())
 
-    def _record_quality(self, groups: AgeGroups, periods: Periods, target: Target) -> None:
-        fitted, n_rows = np.exp(Reading(self._surface, groups, periods.middle).log_rate), len(target.rate)
-        is_known = target.noise.is_known
+    def _record_quality(self, fitted: Floats, groups: AgeGroups, periods: Periods, target: Target) -> None:
+        n_rows, is_known = len(target.rate), target.noise.is_known
         none = HALF_A_DEATH / target.exposure if is_known else target.rate[target.rate > 0].min() / 2
         residual = np.log(np.where(target.rate > 0, target.rate, none) / fitted)
         unit = unit_deviance(target.rate, fitted) if target.noise.has_exposure else residual**2
@@ -209,6 +228,7 @@ class WhittakerRegressor(CurveRegressor):
         self.aic_ = 2 * self.edf_ - 2 * self.log_likelihood_
         self.bic_ = float(self.edf_ * np.log(target.count_weight.sum()) - 2 * self.log_likelihood_)
 
+        _warn_of_missed_infants(fitted, groups, target)
         ages, position = np.unique(groups.start, return_inverse=True)
         kernel = age_kernel(ages, np.minimum(np.maximum(6, np.ptp(ages) * 3 / n_rows), 0.3 + np.abs(ages)))
         noise = sampling_variance(fitted * target.exposure) if is_known else np.zeros(n_rows)
@@ -235,10 +255,21 @@ class WhittakerRegressor(CurveRegressor):
         years = surface.years
         if years.order and (far := np.abs(periods.middle - years.first) > (years.size + _FARTHEST) * years.step).any():
             raise ValueError(f"The year {listing(np.unique(periods.start[far]))} is too far from the fitted ones.")
-        cells, cell = np.unique(
-            np.column_stack([groups.start, groups.width, periods.middle]), axis=0, return_inverse=True
-        )
-        return Reading(surface, AgeGroups(cells[:, 0], cells[:, 1]), cells[:, 2]), cell.ravel(), groups, periods
+        return *self._reading(table, groups, periods), groups, periods
+
+    def _reading(self, table: Table, groups: AgeGroups, periods: Periods) -> tuple[Reading, Ints]:
+        surface, curve, departures = self._surface, np.zeros(len(groups), dtype=np.intp), None
+        if self._standard is not None and surface.standard_ages is not None:
+            curves = self._standard.curves(table)
+            own = np.array([np.interp(surface.standard_ages, curves.ages, row) for row in curves.log_rates])
+            curve, departures = curves.curve, own - surface.standard
+        keys = np.column_stack([groups.start, groups.width, periods.middle, curve])
+        cells, cell = np.unique(keys, axis=0, return_inverse=True)
+        own_curves = None if departures is None else (departures, cells[:, 3].astype(np.intp))
+        return Reading(surface, AgeGroups(cells[:, 0], cells[:, 1]), cells[:, 2], own_curves), cell.ravel()
+
+    def _errors_of_the_standard(self, table: Table, groups: AgeGroups) -> Question | None:
+        return None if self._standard is None else self._standard.errors(table, groups)
 
     def _rates(self, reading: Reading, cell: Ints, groups: AgeGroups) -> Floats:
         log_rate = reading.log_rate[cell]
@@ -255,6 +286,8 @@ class WhittakerRegressor(CurveRegressor):
     def _predict_interval(self, table: Table, level: float, exposure: Floats | None, kind: str) -> Floats:
         (reading, cell, groups, periods), scatter = self._read(table), self._scatter
         variance = reading.variance()[cell]
+        if (standard := self._errors_of_the_standard(table, groups)) is not None:
+            variance = variance + standard.log_variance(kind)
         if kind == "prediction":
             variance = variance + np.interp(groups.start, scatter.ages, scatter.miss)
         if kind == "confidence" or scatter.exposure is None:
@@ -273,10 +306,15 @@ class WhittakerRegressor(CurveRegressor):
                 "data, and use a forecaster for later years."
             )
         if scatter.exposure is not None:  # without counts the miss cannot be told from the noise of the rates
-            errors += np.sqrt(np.interp(reading.first_ages, scatter.ages, scatter.miss)) * random.standard_normal(
-                errors.shape
-            )
-        return perturbed(self._rates(reading, cell, groups), errors[:, cell])
+            # Populations and years that share the smoothed departure share its miss.
+            miss = np.sqrt(np.interp(reading.first_ages, scatter.ages, scatter.miss))
+            own = joint_codes([reading.first_ages, reading.years])
+            errors += miss * random.standard_normal((n_paths, own.max() + 1))[:, own]
+        paths = perturbed(self._rates(reading, cell, groups), errors[:, cell])
+        if (standard := self._errors_of_the_standard(table, groups)) is None:
+            return paths
+        of_standard = np.vstack(list(standard.paths(n_paths, int(random.integers(2**31)))))
+        return paths * of_standard[:, standard.cell] / standard.rates
 
     def _n_params(self) -> float:
         return self.edf_
@@ -299,6 +337,34 @@ class WhittakerRegressor(CurveRegressor):
                 )
         table = pd.concat([np.exp(self.log_rate_).rename("rate"), self.log_rate_, self.log_rate_se_], axis=1)
         return Summary("Whittaker-Henderson graduation", facts, table, notes)
+
+
+def _warn_of_missed_infants(fitted: Floats, groups: AgeGroups, target: Target) -> None:
+    """On single ages the penalty is the classical, even one, which cannot follow the fall after the first year."""
+    if groups.start.min() > 0 or not (is_one := (groups.start == 1) & (groups.width == 1)).any():
+        return
+    seen, own = (target.weighted_exposure[is_one] @ rate[is_one] for rate in (target.rate, fitted))
+    if own > 2 * seen and (own - seen > 4 * np.sqrt(own) or not target.noise.is_known):
+        warn(
+            "The smoothing cannot follow the fall from age 0 to 1, and at least doubles the rate at 1. Start at age 1, "
+            "or give a `standard`."
+        )
+
+
+def _following(meaning: Meaning, standard: View, year_order: int) -> Meaning:
+    """The meaning of a smoothing whose rates vary by the columns and years of its standard."""
+    columns, years = meaning.columns, years_of(standard)
+    labels = [i for i in standard.inputs if i < columns.count and i not in columns.roles.axes]
+    followed = [standard.table.label(i) for i in [*labels, *standard.roles.axes]]
+    pooled = {name: label for name, label in meaning.pooled.items() if name not in followed}
+    columns = replace(columns, of_standard=labels, year_of_standard=standard.roles.year)
+    meaning = replace(
+        meaning, columns=replace(columns, year_width_name=columns.year_width_name or "year_width"), pooled=pooled
+    )
+    if years is Years.NONE or year_order > 1:  # a trend of the departure is no forecast
+        return meaning
+    periods = standard.meaning.periods if standard.meaning is not None and not year_order else meaning.periods
+    return replace(meaning, years=years, periods=periods)
 
 
 def _people_widths(groups: AgeGroups) -> Floats:

@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from skmort._core.cells import OLDEST_AGE, AgeGroups
+from skmort._core.cells import AgeGroups
 from skmort._core.noise import quotient
+from skmort._core.single_ages import leverages, log_shares, members_of
 from skmort._core.typing import Floats, Ints
 from skmort.smoothing import _banded
 from skmort.smoothing._solver import Axis
@@ -83,40 +84,20 @@ class Surface:
         return _banded.inverse_diagonal(self.factor)[self.place]
 
 
-def members_of(groups: AgeGroups) -> tuple[Ints, Floats]:
-    """The single ages of some groups, in order: each one's group, and its age."""
-    count = np.where(groups.is_open, np.maximum(np.floor(OLDEST_AGE + 1 - groups.start), 1), groups.width).astype(
-        np.intp
-    )
-    group = np.repeat(np.arange(len(groups)), count)
-    return group, groups.start[group] + np.arange(len(group)) - (np.cumsum(count) - count)[group]
-
-
-def log_shares(group: Ints, log_rate: Floats, log_size: Floats) -> Floats:
-    """Each member's share of its group's exposure: that of its survivors, times the size of its cohort."""
-    starts, hazard = np.flatnonzero(np.diff(group, prepend=-1)), np.exp(np.clip(log_rate, -50, 3))
-    if len(starts) == len(group):
-        return np.zeros(len(group))
-    before = np.cumsum(hazard) - hazard
-    lived = before[starts][group] - before + np.log(-np.expm1(-hazard) / hazard) + log_size
-    return lived - np.logaddexp.reduceat(lived, starts)[group]
-
-
-def leverages(group: Ints, log_rate: Floats, shares: Floats) -> Floats:
-    """The slope of each group's log rate in its members', given the logs of their `shares`.
-
-    It is a member's share of the deaths, less what a higher rate takes from the older and frailer members.
-    """
-    starts, hazard = np.flatnonzero(np.diff(group, prepend=-1)), np.exp(np.clip(log_rate, -50, 3))
-    of_deaths = np.exp(log_rate + shares - np.logaddexp.reduceat(log_rate + shares, starts)[group])
-    surplus = of_deaths - np.exp(shares)  # adds up to 0 in each group, so one running sum serves them all
-    return of_deaths + hazard * (np.cumsum(surplus) - surplus / 2) * (np.bincount(group)[group] > 1)
+def at_ages(grid: Floats, curves: Floats, curve: Ints, ages: Floats) -> Floats:
+    """Read some of the `curves`, which are at the single ages of `grid`, each at one age."""
+    position = np.clip(ages - grid[0], 0, len(grid) - 1)
+    below = np.floor(position).astype(np.intp)
+    above = np.minimum(below + 1, len(grid) - 1)
+    return curves[curve, below] + (position - below) * (curves[curve, above] - curves[curve, below])
 
 
 class Reading:
-    """A surface at some cells."""
+    """A surface at some cells. `departures` has the standard's curves less the surface's, and each cell's curve."""
 
-    def __init__(self, surface: Surface, groups: AgeGroups, years: Floats) -> None:
+    def __init__(
+        self, surface: Surface, groups: AgeGroups, years: Floats, departures: tuple[Floats, Ints] | None = None
+    ) -> None:
         self.surface, self.years = surface, years
         self.group, age = members_of(groups)
         self.starts = np.flatnonzero(np.diff(self.group, prepend=-1))
@@ -127,6 +108,8 @@ class Reading:
 
         smooth = self.from_ages @ surface.theta @ self.from_years.T + surface.standard_at(ages)[:, None]
         members = smooth[self.age, self.year[self.group]]
+        if departures is not None and surface.standard_ages is not None:
+            members = members + at_ages(surface.standard_ages, departures[0], departures[1][self.group], age)
         size = surface.log_size[surface.ages.nearest(age), surface.years.nearest(years)[self.group]]
         shares = log_shares(self.group, members, size)
         self.log_rate = np.logaddexp.reduceat(members + shares, self.starts)

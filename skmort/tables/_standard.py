@@ -1,87 +1,164 @@
-"""A user's standard table or model, as log rates at single ages."""
+"""A user's standard, which is a table or a model, as log rates at single ages."""
 
 from collections.abc import Mapping
+from contextlib import suppress
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
-from scipy.interpolate import PchipInterpolator
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.utils.validation import check_is_fitted
 
-from skmort._core.cells import AgeGroups, Rate
-from skmort._core.messages import listing
+from skmort._core.cells import OLDEST_AGE, AgeGroups, Rate
+from skmort._core.messages import listing, warn, warn_once
+from skmort._core.single_ages import members_of, split
 from skmort._core.survival import central_rates, close
-from skmort._core.typing import Floats
-from skmort._door.view import read_schedule
+from skmort._core.typing import Floats, Ints
+from skmort._door.question import Question
+from skmort._door.scope import Use, years_of
+from skmort._door.view import View, read_view
+from skmort._door.wrapped import fit_with_weights, unwrap
 from skmort._input.axes import ages_in
-from skmort._input.groups import Curve, settle_groups
-from skmort._input.table import Table, as_numbers, as_table, in_container_of
-from skmort.life._requests import make_requests, rows_to_ask
-from skmort.smoothing._surface import log_shares, members_of
+from skmort._input.groups import settle_groups
+from skmort._input.last_group import Curve
+from skmort._input.meaning import Years
+from skmort._input.table import Table, as_numbers, as_table, first_rows, in_container_of, joint_codes, rows_by_code
+from skmort._input.target import Target
 
 _BEYOND_BELIEF = 30  # times a typical modern table
 _RATE_COLUMNS = {"rate": Rate.CENTRAL, "mx": Rate.CENTRAL, "qx": Rate.WHOLE_GROUP}
 
 
-def read_standard(standard: Any, table: Table) -> tuple[Floats, Floats]:
-    """Ages up to 110 and their log rates. A model is asked about the population and middle year of `table`."""
-    groups, values, rate = _ask_model(standard, table) if hasattr(standard, "predict") else _read_table(standard)
+@dataclass(frozen=True)
+class Curves:
+    """A standard's log rates by (curve, age), up to the oldest age, and the curve of each of some rows."""
+
+    ages: Floats
+    log_rates: Floats
+    curve: Ints
+
+
+@dataclass(frozen=True)
+class StandardModel:
+    """A model that is asked about each row's own population and year."""
+
+    model: Any
+    age: Any  # the name or position of that column
+    defaults: dict[str, Any]  # for the columns that later rows may leave out
+
+    def view(self, table: Table) -> View:
+        if table.names is None and len(table.columns) == 1 and isinstance(self.age, str):
+            table = replace(table, names=[self.age])
+        for name, value in self.defaults.items():
+            table = table.with_column(name, value) if table.names and table.find(name) is None else table
+        view = read_view(self.model, in_container_of(None, table))
+        return view if view.roles.age is not None else read_view(self.model, view.source, self.age)
+
+    def curves(self, table: Table) -> Curves:
+        try:
+            return warn_once(_ask_model, self.view(table))
+        except ValueError as error:
+            raise ValueError(f"The standard model cannot be asked about these rows: {error}") from error
+
+    def errors(self, table: Table, groups: AgeGroups) -> Question | None:
+        """A question whose paths and limits hold the standard's error in some rows; None if it has no paths."""
+        view = self.view(table)
+        if not hasattr(unwrap(self.model)[0], "simulate") or view.needs_own_rows:
+            return None
+        (codes, options), age = view.fitted, np.floor(groups.middle)
+        for code, rows in rows_by_code(codes):  # beyond its ages, the standard moves with the nearest
+            ages = members_of(options[code].groups)[1]  # type: ignore[union-attr]
+            age[rows] = ages[np.searchsorted(ages, age[rows]).clip(max=len(ages) - 1)]
+        return Question(view, Use.PREDICT, groups=AgeGroups.single(age), years=_known_years(view), kind=view.rate)
+
+
+def keep_standard(standard: Any, table: Table, target: Target, age: int) -> StandardModel:
+    """A copy of a fitted model, or else a clone that is fitted on these rows."""
+    try:
+        with suppress(TypeError):  # anything with `predict` will do
+            check_is_fitted(standard)
+        model = deepcopy(standard)
+    except NotFittedError:
+        model = fit_with_weights(clone(standard), in_container_of(None, table), *target.as_given())
+    kept = StandardModel(model, table.label(age) if table.names else age, {})
+    view = kept.view(table.take(np.flatnonzero(target.used)))
+    constant = [i for i in view.inputs if len(pd.unique(view.table.columns[i])) == 1]
+    defaults = {table.label(i): view.table.columns[i][0] for i in constant}
+    if view.roles.year is not None:
+        defaults[table.label(view.roles.year)] = float(np.sort(view.periods.middle)[view.table.n_rows // 2])
+    return replace(kept, defaults=defaults)
+
+
+def _known_years(view: View) -> Floats | None:
+    """A table by year has no rates beyond its years, so the nearest serves."""
+    seen = None if view.meaning is None else view.meaning.periods
+    if view.roles.year is None or seen is None or view.meaning.years is not Years.OBSERVED:  # type: ignore[union-attr]
+        return None
+    return view.periods.middle.clip(seen.middle[0], seen.middle[-1])
+
+
+def _ask_model(view: View) -> Curves:
+    if (years := _known_years(view)) is not None:
+        view = replace(view, table=view.make_rows(np.arange(view.table.n_rows), years=years))
+    codes, options = view.fitted
+    curve = joint_codes([codes, view.context, view.periods.middle * (years_of(view) is not Years.NONE)])
+    rows = first_rows(curve)
+    tables = []
+    for code, own in rows_by_code(codes[rows]):
+        fitted = options[code]
+        if view.needs_own_rows or fitted is None:
+            groups = AgeGroups.single(np.unique(view.age))
+        elif view.is_curve:
+            groups = AgeGroups.single(
+                np.arange(min(fitted.groups.start[0], view.age.min()), members_of(fitted.groups)[1][-1] + 0.5)
+            )
+        else:
+            groups = fitted.groups
+        tiled = groups.take(np.tile(np.arange(len(groups)), len(own)))
+        values = Question(view, Use.PREDICT, np.repeat(rows[own], len(groups)), tiled).rates
+        tables.append((own, *_at_single_ages(groups, values.reshape(len(own), -1), view.rate)))
+    ages = np.arange(max(own_ages[0] for _, own_ages, _ in tables), OLDEST_AGE + 0.5)
+    log_rates = np.empty((len(rows), len(ages)))
+    for own, own_ages, values in tables:
+        log_rates[own] = [np.interp(ages, own_ages, row) for row in values]
+    return Curves(ages, log_rates, curve)
+
+
+def read_standard_table(standard: Any) -> tuple[Floats, Floats]:
+    """Ages, and the log rates of the one curve."""
+    groups, values, rate = _read_table(standard)
+    return _at_single_ages(groups, values[None], rate)
+
+
+def _at_single_ages(groups: AgeGroups, values: Floats, rate: Rate) -> tuple[Floats, Floats]:
+    """From rates (curve, group) to all ages up to the oldest, and their log rates."""
     if rate is not Rate.CENTRAL and (values > 1).any():
         raise ValueError("The standard's qx are above 1. If they are per 1,000, divide by that.")
-    if (wrong := ~(values > 0)).any():
+    if (wrong := ~(values > 0).all(axis=0)).any():
         raise ValueError(
             "The standard must have a positive rate per person-year at every age, but has none at age "
             f"{listing(groups.start[wrong])}. Smooth it first."
         )
-    usable = (rate is Rate.CENTRAL) | (~groups.is_open & (values < 1))  # a q of 1 tells no rate
+    usable = (rate is Rate.CENTRAL) | (values < 1).all(axis=0)  # a q of 1 tells no rate
+    usable &= (rate is not Rate.WHOLE_GROUP) | ~groups.is_open
     if (usable & ~groups.is_open).sum() < 2:
         raise ValueError("The standard must have rates for at least two ages.")
     groups = groups.take(usable)
-    m = central_rates(groups, values[usable], rate, None)
+    m = central_rates(groups, values[:, usable], rate, None)
     if np.median(m / (5e-4 + special.expit(0.1 * (groups.middle - 108)))) > _BEYOND_BELIEF or np.median(m) > 1:
         raise ValueError(
             "The standard must have a positive rate per person-year at every age, but its rates are far too high. If "
             "they are per cent or per 1,000, divide by that."
         )
-    return _at_single_ages(groups, m)
-
-
-def _at_single_ages(groups: AgeGroups, m: Floats) -> tuple[Floats, Floats]:
-    """A smooth curve whose survivors have each group's rate."""
-    closed = ~groups.is_open
-    whole, extended = close(groups.take(closed), m[closed], "kannisto")
-    middles, knots = np.append(whole.middle[:-1], whole.start[-1]), np.log(extended)
-    ages, (group, member_ages) = np.arange(whole.start[0], whole.start[-1] + 0.5), members_of(groups)
-    # The knots beyond the closed groups steepen or flatten together, to meet an open group's rate.
-    beyond = (middles[closed.sum() :] - middles[closed.sum() - 1]) / 10 * groups.is_open[-1]
-    for _ in range(30):
-        curve = PchipInterpolator(middles, knots)(ages)
-        members = np.interp(member_ages, ages, curve)
-        miss = np.log(m / np.bincount(group, np.exp(members + log_shares(group, members, np.zeros(len(group))))))
-        if np.abs(miss).max() < 1e-9:
-            break
-        knots = knots + np.append(miss[closed], miss[-1] * beyond)
-    return ages, curve
-
-
-def _ask_model(model: Any, table: Table) -> tuple[AgeGroups, Floats, Rate]:
-    try:
-        schedule = read_schedule(model, in_container_of(None, table))
-        if len(schedule.names) > 1 and not (schedule.meaning and schedule.meaning.is_one_curve):
-            raise ValueError(f"X has the populations {listing(map('/'.join, schedule.names))}; fit one at a time.")
-        middle = np.sort(schedule.periods.middle)[table.n_rows // 2]
-        rows = np.flatnonzero((schedule.periods.middle == middle) & (schedule.population == 0))
-        schedule = read_schedule(model, schedule.copies(rows))
-        fitted = schedule.fitted_groups(rows[:1] * 0)[0]
-        youngest = schedule.age.min() if fitted is None else fitted.start[0]
-        requests = make_requests(
-            schedule, min(youngest, schedule.age.min()) if schedule.is_curve else youngest, "period", "constant"
-        )
-        return requests[0].groups, np.asarray(model.predict(rows_to_ask(schedule, requests))), schedule.rate
-    except ValueError as error:
-        hint = " GroupedRegressor takes its `by` columns out of X, so there give a standard of one population."
-        hint *= "lacks the column" in str(error)
-        raise ValueError(f"The standard model cannot be asked about these rows: {error}{hint}") from error
+    if groups.doubt:
+        warn(groups.doubt)
+    whole, single = close(AgeGroups.single(members_of(groups)[1]), split(groups, m), "kannisto")
+    ages = np.arange(whole.start[0], max(groups.start[-1], OLDEST_AGE) + 0.5)
+    return ages, np.array([np.interp(ages, whole.start, row) for row in np.log(single)])
 
 
 def _read_table(standard: Any) -> tuple[AgeGroups, Floats, Rate]:

@@ -1,7 +1,6 @@
 """One fit for each group of rows."""
 
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,16 +8,18 @@ import numpy as np
 import pandas as pd
 from sklearn.base import MetaEstimatorMixin
 
-from skmort._core.cells import AgeGroups, Rate
+from skmort._core.cells import Rate
 from skmort._core.messages import replay_warnings
 from skmort._core.typing import Floats, Ints
-from skmort._door.view import find_roles
+from skmort._door.columns import find_roles
 from skmort._door.wrapped import (
-    age_groups,
+    AgesByRow,
+    Described,
     count_parameters,
     describe,
     dispersion_beyond_paths,
     final_step,
+    fitted_ages,
     merge,
     predict_interval,
     simulate,
@@ -26,10 +27,10 @@ from skmort._door.wrapped import (
 )
 from skmort._estimator.base import MortalityRegressor, public
 from skmort._estimator.summary import Summary
-from skmort._input.features import describe_features, usual_roles
-from skmort._input.meaning import Meaning
+from skmort._input.features import describe_features, distinct_periods, usual_roles
+from skmort._input.meaning import Meaning, Years
 from skmort._input.roles import Columns, Roles, with_populations
-from skmort._input.table import Table, as_frame, combine_labels, match_labels
+from skmort._input.table import Table, as_frame, combine_labels, match_labels, rows_by_code
 from skmort._input.target import Target
 from skmort.wrappers._sweep import Member, fit_groups
 
@@ -38,6 +39,7 @@ from skmort.wrappers._sweep import Member, fit_groups
 class Grouping:
     by: list[int]  # columns of the fit
     keys: list[tuple[str, ...]]  # their labels, for each of `estimators_`
+    shows_by: bool = False  # to the copies
 
 
 @public
@@ -49,7 +51,7 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
     Parameters
     ----------
     estimator : skmort estimator, or a Pipeline or search that ends in one
-        It sees its group's rows without the `by` columns.
+        It sees its group's rows without the `by` columns, unless it has a `standard` model that may need them.
     by : column or list of columns, default="auto"
         Names or positions. "auto" means the non-numeric columns.
     n_jobs : int, optional
@@ -79,11 +81,11 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
         by = self._find_by(table)
         if not by and isinstance(self.by, str):
             raise ValueError("X has no non-numeric column to group by. Name the groups' columns in `by`.")
-        rest = [i for i in range(len(table.columns)) if i not in by]
+        shows_by = table.names is not None and hasattr(getattr(self.estimator, "standard", None), "predict")
         codes, keys = combine_labels(table, by)
-        groups = {code: rows for code, rows in _rows_by_code(codes) if target.used[rows].any()}
+        groups = {code: rows for code, rows in rows_by_code(codes) if target.used[rows].any()}
         names = [", ".join(f"{table.label(i)}={v}" for i, v in zip(by, keys[code], strict=True)) for code in groups]
-        own = Table([table.columns[i] for i in rest], table.names and [table.names[i] for i in rest], table.n_rows)
+        own = table.select([i for i in range(len(table.columns)) if shows_by or i not in by])
         members = list(map(Member, names, groups.values()))
         results = fit_groups(self.estimator, own, target, members, self.n_jobs, self.progress)
         replay_warnings({name or "all rows": notices for name, (_, notices) in zip(names, results, strict=True)})
@@ -91,7 +93,7 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
         labels = as_frame(table, by).iloc[[rows[0] for rows in groups.values()]]
         index = pd.MultiIndex.from_frame(labels) if len(by) > 1 else pd.Index(labels.iloc[:, 0] if by else ["all"])
         models = [model for model, _ in results]
-        self._grouping = Grouping(by, [keys[code] for code in groups])
+        self._grouping = Grouping(by, [keys[code] for code in groups], shows_by)
         self._meaning = _describe_groups(table, target, by, models)
         self.estimators_ = dict(zip(index, models, strict=True))
         self.params_ = _stacked([_parameters(model) for model in models]).set_axis(index).sort_index()
@@ -108,12 +110,15 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
             roles = replace(roles, year=None) if table.holds_labels(roles.year) else roles
         return with_populations(table, Columns.of(table, roles), "by", self.by).roles.labels
 
-    def _age_groups(self, table: Table, ages: Floats) -> list[AgeGroups | None]:
-        result = super()._age_groups(table, ages)
-        for model, X, rows in self._route(table):
-            for row, groups in zip(rows, age_groups(model, X, ages[rows]), strict=True):
-                result[row] = groups or result[row]
-        return result
+    def _fitted_ages(self, table: Table, ages: Floats) -> AgesByRow:
+        routes = self._route(table)
+        if self._meaning.ages:
+            return super()._fitted_ages(table, ages)
+        codes, options = np.empty(table.n_rows, dtype=np.intp), []  # type: ignore[var-annotated]
+        for model, X, rows in routes:
+            own, own_options = fitted_ages(model, X, ages[rows])
+            codes[rows], options = len(options) + own, options + own_options
+        return codes, options
 
     def _predict(self, table: Table) -> Floats:
         return self._by_group(table, lambda model, X, rows: model.predict(X))
@@ -150,16 +155,16 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
     def _route(self, table: Table) -> list[tuple[Any, pd.DataFrame, Ints]]:
         """Each group's model, with its rows as it sees them and their positions."""
         columns, grouping = self._meaning.columns, self._grouping
+        models = list(self.estimators_.values())
         by = columns.recall(table, grouping.by, type(self).__name__)
-        X = as_frame(table, [i for i in range(len(table.columns)) if i not in by])
+        X = as_frame(table, [i for i in range(len(table.columns)) if grouping.shows_by or i not in by])
         if columns.names is not None:
-            names = [name for i, name in enumerate(columns.names) if i not in grouping.by]
+            names = [name for i, name in enumerate(columns.names) if grouping.shows_by or i not in grouping.by]
             if table.names is None:
                 X = X.set_axis(names, axis=1)
-            elif set(X.columns) == set(names):
+            elif set(X.columns) == set(names) or (set(X.columns) > set(names) and not isinstance(models[0], Described)):
                 X = X[names]
-        models = list(self.estimators_.values())
-        groups = _rows_by_code(match_labels(table, by, grouping.keys, "group"))
+        groups = rows_by_code(match_labels(table, by, grouping.keys, "group"))
         return [(models[code], X.iloc[rows], rows) for code, rows in groups]
 
 
@@ -167,9 +172,9 @@ def _describe_groups(table: Table, target: Target, by: list[int], models: list[A
     """The members' meaning, in terms of the columns that the wrapper sees."""
     meanings = [meaning for meaning, _ in map(describe, models) if meaning is not None]
     inner = merge(meanings) if meanings else Meaning(Rate.CENTRAL, target.noise, Columns(None, 0), has_features=True)
-    roles = usual_roles(table)
-    with suppress(ValueError):  # a model of plain features need not have an age
-        roles = find_roles(table, inner.columns, sees_input=False) if inner.columns.roles.age is not None else roles
+    roles = (
+        usual_roles(table) if inner.columns.roles.age is None else find_roles(table, inner.columns, sees_input=False)
+    )
     if roles.age is not None and inner.has_features and not inner.ages:  # each sees one age, or only features of it
         return describe_features(table, roles, target, inner.rate, [i for i in by if i not in roles.axes])
     columns = replace(
@@ -177,16 +182,15 @@ def _describe_groups(table: Table, target: Target, by: list[int], models: list[A
         finds_labels=inner.columns.finds_labels,
         not_labels=inner.columns.not_labels,
     )
-    inner_labels = [table.find(inner.columns.label(i)) for i in inner.columns.roles.labels if inner.columns.names]
-    labels = [*columns.roles.labels, *(i for i in inner_labels if i is not None)]
+    inner_labels = [table.find(inner.columns.label(i)) for i in inner.columns.varying if inner.columns.names]
+    labels = list(dict.fromkeys([*columns.roles.labels, *(i for i in inner_labels if i is not None)]))
+    pooled = {name: label for name, label in inner.pooled.items() if name not in map(table.label, by)}
     columns = replace(columns, roles=replace(columns.roles, labels=labels))
-    return replace(inner, columns=columns, ages=[], populations=[()], is_one_curve=False)
-
-
-def _rows_by_code(codes: Ints) -> Iterator[tuple[int, Ints]]:
-    order = np.argsort(codes, kind="stable")
-    present, starts = np.unique(codes[order], return_index=True)
-    return zip(present.tolist(), np.split(order, starts[1:]), strict=True)
+    meaning = replace(inner, columns=columns, ages=[], populations=[()], pooled=pooled)
+    if roles.year not in by:
+        return meaning
+    periods = distinct_periods(roles.periods(table).take(target.used))[0]
+    return replace(meaning, periods=periods, years=Years.OBSERVED if len(periods) > 1 else Years.NONE)
 
 
 def _one_below_the_other(parts: list[pd.Series], keys: pd.Index) -> pd.Series:

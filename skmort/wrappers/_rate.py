@@ -7,19 +7,30 @@ import numpy as np
 import pandas as pd
 from sklearn.base import MetaEstimatorMixin, clone
 from sklearn.pipeline import Pipeline
-from sklearn.utils.validation import has_fit_parameter
 
 from skmort._core.cells import Rate
 from skmort._core.messages import collect_warnings, rows, warn
-from skmort._core.noise import HALF_A_DEATH, excess_variance, perturbed, rate_interval, sampling_variance
-from skmort._core.typing import Floats
-from skmort._door.wrapped import describe, final_step, fit_with_weights
+from skmort._core.noise import (
+    HALF_A_DEATH,
+    age_kernel,
+    excess_variance,
+    exposure_by_rate,
+    perturbed,
+    quotient,
+    rate_interval,
+    sampling_variance,
+)
+from skmort._core.typing import Floats, Ints
+from skmort._door.wrapped import describe, fit_with_weights
 from skmort._estimator.base import MortalityRegressor, public
 from skmort._estimator.summary import Summary
-from skmort._input.features import Middles, describe_features, usual_roles
+from skmort._input.features import Middles, describe_features, usual_roles, with_fitted_rates
+from skmort._input.meaning import Meaning
 from skmort._input.roles import Roles
-from skmort._input.table import Table, as_frame, holds_times, match_labels
-from skmort._input.target import Target, check_units, settle_noise, warn_of_few_deaths
+from skmort._input.table import Table, as_frame, as_table, holds_times, joint_codes, match_labels, row_codes
+from skmort._input.target import Target, check_units, warn_of_few_deaths
+from skmort._input.weights import settle_weights
+from skmort.wrappers._regressors import for_small_rates, is_log_linear, warn_of_misfit, weights_for
 
 _REFITS = 24
 
@@ -40,6 +51,12 @@ class Scatter:
     floor: float  # stands for a predicted rate of zero or less
     miss: float  # the variance of log rates beyond their noise
     exposure: float | None  # of a typical row, if it counts people
+    by_rate: list[Floats] | None = None  # log rates, and the last two for the rows near each
+
+    def near(self, rate: Floats) -> tuple[Floats, Floats]:
+        """The miss and the exposure of training rows with rates like these."""
+        log_rates, miss, exposure = self.by_rate or [np.zeros(1), np.full(1, self.miss), np.full(1, self.exposure or 1)]
+        return np.interp(np.log(rate), log_rates, miss), np.interp(np.log(rate), log_rates, exposure)
 
 
 @dataclass(frozen=True)
@@ -50,21 +67,27 @@ class Rows:
     weight: Floats | None
     rate: Floats  # as fitted
     variance: Floats  # of observed / fitted
+    target: Target | None = None  # None in pickle format 2
 
 
 @public
 class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
     """Let any scikit-learn regressor take skmort's `y`: it is fitted to the rates, with the exposure as weight.
 
-    Choose a regressor with a log link, such as `HistGradientBoostingRegressor(loss="poisson")`. Intervals rest on
-    the training residuals and on 24 refits to fresh noise, made on first use. They are too narrow for a regressor that
-    overfits or extrapolates.
+    Choose a regressor with a log link, such as `HistGradientBoostingRegressor(loss="poisson")`. `fit` warns if it does
+    not follow the rates. Intervals rest on the training residuals and on 24 refits to fresh noise, made on first use.
+
+    Death rates are tiny, so the `tol` of a Poisson loss is taken relative to their mean. `PoissonRegressor` is solved
+    by Newton's method, and its default `alpha` of 1, which would flatten any rates, means no penalty. A forest draws
+    rows by their weight, so it gets the exposure relative to that of the row's age.
 
     Parameters
     ----------
     estimator : scikit-learn regressor or Pipeline
         A bare regressor gets non-numeric columns one-hot encoded. A Pipeline gets the columns as they are. For
         both, a period with a `year_width` stands at its middle year; for a bare one, so does an age group.
+    weights : {"auto", "exposure", "relative", "plain"}, default="auto"
+        What the `sample_weight` of rates is: their exposure, in proportion to it, or unrelated to it.
 
     Attributes
     ----------
@@ -75,8 +98,9 @@ class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
     _scatter: Scatter
     _rows: Rows | None  # None in pickle format 1
 
-    def __init__(self, estimator: Any) -> None:
+    def __init__(self, estimator: Any, *, weights: str = "auto") -> None:
         self.estimator = estimator
+        self.weights = weights
 
     def _fit(self, table: Table, target: Target) -> None:
         if not table.columns:
@@ -84,23 +108,26 @@ class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
         roles = usual_roles(table)
         age = None if roles.age is None else roles.ages(table)[0]
         check_units(target, age)
-        target = settle_noise(target, age)
+        target = settle_weights(target, table, roles, self.weights)
         self._meaning = describe_features(table, roles, target, Rate.CENTRAL, table.label_columns("X", "auto"))
         self._encoding = self._choose_encoding(table, roles, target)
         if roles.age is not None and table.holds_labels(roles.age):  # only rows of X have the labels that it knows
             self._meaning = replace(self._meaning, tied_to_age=[*self._meaning.tied_to_age, table.label(roles.age)])
 
-        X, target = self._features(table)[target.used], target.take(target.used)
+        table, target = table.take(np.flatnonzero(target.used)), target.take(target.used)
         warn_of_few_deaths(target, 10 * len(table.columns), f"a regressor on {len(table.columns)} column(s)")
-        weight = self._weights(target)
-        self.estimator_ = fit_with_weights(clone(self.estimator), X, target.rate, weight)
+        X, weight = self._features(table), weights_for(self.estimator, target, _like_rows(table, self._meaning, target))
+        self.estimator_ = fit_with_weights(for_small_rates(self.estimator, target), X, target.rate, weight)
         if (inner := describe(self.estimator_)[0]) is not None:
-            self._meaning = replace(self._meaning, rate=inner.rate)
+            self._meaning = replace(self._meaning, rate=inner.rate, pooled=inner.pooled)
         predicted = np.ravel(self.estimator_.predict(X))
         self._scatter = _measure_scatter(target, predicted)
         fitted = np.maximum(predicted, self._scatter.floor * (predicted <= 0))
         noise = 1 / (fitted * target.exposure) if target.noise.is_known else np.zeros(len(fitted))
-        self._rows = Rows(X.copy(), weight, fitted, noise + np.expm1(self._scatter.miss))
+        self._rows = Rows(X.copy(), weight, fitted, noise + np.expm1(self._scatter.near(fitted)[0]), target)
+        self._meaning = with_fitted_rates(self._meaning, table, target, fitted, self._encoding.middles.age)
+        if inner is None:
+            warn_of_misfit(self.estimator_, table, target, fitted)
 
     def _choose_encoding(self, table: Table, roles: Roles, target: Target) -> Encoding:
         order, parts = list(range(len(table.columns))), [self.estimator, *self.estimator.get_params().values()]
@@ -117,22 +144,20 @@ class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
         if not is_bare:
             return Encoding(order, {}, Middles(year=is_a_number(roles.year)))
         middles = Middles.for_linear_model(table, roles, target) if is_a_number(roles.age) else Middles()
-        # The regressor need not be linear in the year, so an open group's is left alone.
-        middles = replace(middles, year=is_a_number(roles.year), open_pivot=None)
+        middles = replace(middles, year=is_a_number(roles.year))
+        if not is_log_linear(self.estimator):  # only a line needs an open group's features drawn toward their mean
+            middles = replace(middles, open_pivot=None, open_centres={})
         order = [i for i in order if i not in middles.spent_widths(roles)]
         if table.names is not None:
             order.sort(key=table.label)  # tree models break ties by column order
         labels = middles.apply(table, self._meaning).label_columns("X", "auto")
         return Encoding(order, {rank: table.codes(i)[1] for rank, i in enumerate(order) if i in labels}, middles)
 
-    def _weights(self, target: Target) -> Floats | None:
-        if not target.noise.has_exposure and not target.is_weighted_rates:
+    def _training_rows(self) -> tuple[Table, Target, Floats] | None:
+        training, encoding = self._rows, self._encoding
+        if training is None or training.target is None or encoding.levels:
             return None
-        final = final_step(self.estimator)
-        if has_fit_parameter(final, "sample_weight") or has_fit_parameter(final, "fit_params"):
-            return target.weighted_exposure
-        warn(f"{type(final).__name__} takes no sample_weight, so every row counts alike whatever its exposure.")
-        return None
+        return as_table(training.X).select(np.argsort(encoding.order).tolist()), training.target, training.rate
 
     def _features(self, table: Table) -> pd.DataFrame:
         columns, encoding = self._meaning.columns, self._encoding
@@ -162,18 +187,19 @@ class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
 
     def _predict_interval(self, table: Table, level: float, exposure: Floats | None, kind: str) -> Floats:
         rate, scatter = self._predict(table), self._scatter
-        variance = (self._loadings(table, rate) ** 2).sum(axis=0) + scatter.miss * (kind == "prediction")
+        miss, usual_exposure = scatter.near(rate)
+        variance = (self._loadings(table, rate) ** 2).sum(axis=0) + miss * (kind == "prediction")
         if kind == "confidence" or scatter.exposure is None:
             exposure = None
         elif exposure is None:
-            exposure = np.full_like(rate, scatter.exposure)
+            exposure = usual_exposure
         return rate_interval(rate, variance, level, exposure, self._meaning.rate)
 
     def _simulate(self, table: Table, n_paths: int, random: np.random.Generator) -> Floats:
         rate = self._predict(table)
         loadings = self._loadings(table, rate)
         errors = random.standard_normal((n_paths, len(loadings))) @ loadings
-        errors += np.sqrt(self._scatter.miss) * random.standard_normal(errors.shape)
+        errors += np.sqrt(self._scatter.near(rate)[0]) * random.standard_normal(errors.shape)
         return perturbed(rate, errors, self._meaning.rate)
 
     def _loadings(self, table: Table, rate: Floats) -> Floats:
@@ -208,5 +234,27 @@ def _measure_scatter(target: Target, predicted: Floats) -> Scatter:
         noise = sampling_variance(fitted * target.exposure)
     else:
         observed, noise = np.maximum(target.rate, floor), np.zeros_like(fitted)
-    miss = excess_variance(np.log(observed / fitted) ** 2, noise, np.sum, target.count_weight)
-    return Scatter(float(floor), float(miss), float(np.median(target.exposure)) if target.noise.is_known else None)
+    squares = np.log(observed / fitted) ** 2
+    log_rates, exposure = exposure_by_rate(fitted, target.exposure)
+    band = np.searchsorted((log_rates[1:] + log_rates[:-1]) / 2, np.log(fitted))
+    kernel = age_kernel(log_rates, 0.3)
+    local = excess_variance(
+        squares, noise, lambda values: (kernel @ np.bincount(band, values, len(kernel)))[band], target.count_weight
+    )
+    by_rate = [
+        log_rates,
+        quotient(np.bincount(band, local, len(kernel)), np.bincount(band, minlength=len(kernel))),
+        exposure,
+    ]
+    miss = float(excess_variance(squares, noise, np.sum, target.count_weight))
+    return Scatter(float(floor), miss, float(np.median(target.exposure)) if target.noise.is_known else None, by_rate)
+
+
+def _like_rows(table: Table, meaning: Meaning, target: Target) -> Ints:
+    """A code for each row's population and age. Without an age, cells of a like size stand in, unless they are tiny."""
+    roles = meaning.columns.roles
+    if roles.age is not None:
+        return row_codes(table, [roles.age, *roles.labels])
+    return joint_codes(
+        [np.round(np.log(target.exposure))] if (target.rate > 0).mean() > 0.9 else [np.zeros(table.n_rows)]
+    )

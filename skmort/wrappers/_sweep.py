@@ -13,7 +13,6 @@ import pandas as pd
 from joblib import effective_n_jobs
 from sklearn.base import clone
 
-from skmort._core.cells import Noise
 from skmort._core.messages import Notice, collect_warnings
 from skmort._core.once import Once
 from skmort._core.typing import Ints
@@ -21,7 +20,7 @@ from skmort._door.wrapped import fit_with_weights
 from skmort._estimator.base import MortalityRegressor
 from skmort._estimator.parallel import run_with_progress
 from skmort._input.table import Table, as_frame
-from skmort._input.target import Target, read_target
+from skmort._input.target import Target
 
 _MOST_TOGETHER = 300
 _QUIET_SECONDS = 5
@@ -57,18 +56,9 @@ def _in_group(name: str, step: Callable[..., Any], *arguments: Any) -> Fitted:
         raise ValueError(f"In the group {name} (rows counted within it): {error}" if name else str(error)) from error
 
 
-def _y_and_weight(target: Target) -> tuple[Any, Any]:
-    if not target.has_counts:
-        return target.rate, None if target.noise is Noise.UNKNOWN else target.exposure
-    weight = None if (target.count_weight == 1).all() else target.count_weight
-    return np.column_stack([target.deaths, target.exposure]), weight
-
-
 def _fit_alone(estimator: Any, part: tuple[str, pd.DataFrame, Target]) -> list[Fitted]:
     name, X, target = part
-    y, weight = _y_and_weight(target)
-    y = pd.DataFrame(y, columns=["deaths", "exposure"]) if target.has_counts else y
-    return [_in_group(name, fit_with_weights, clone(estimator), X, y, weight)]
+    return [_in_group(name, fit_with_weights, clone(estimator), X, *target.as_given())]
 
 
 def _fit_together(estimator: Any, parts: list[tuple[str, Table, Target]]) -> list[Fitted]:
@@ -77,9 +67,8 @@ def _fit_together(estimator: Any, parts: list[tuple[str, Table, Target]]) -> lis
 
     def prepare(model: Any, table: Table, target: Target) -> Any:
         model._once = Once()
-        own = target if target.has_counts else read_target(*_y_and_weight(target), table.n_rows)
-        job = model._prepare(table, own)
-        model._record_input(table, own)
+        job = model._prepare(table, target)
+        model._record_input(table, target)
         return job
 
     with np.errstate(all="ignore"):

@@ -66,10 +66,9 @@ def test_no_deaths_have_an_upper_limit():
 
 def test_groups_that_do_not_fit_are_refused():
     X, y = groups(PEER["male"]["groups"])
-    tens = y.groupby(X.age // 10 * 10).sum().reset_index()
+    adults = y.groupby(np.select([X.age < 20, X.age < 65], [0, 18], X.age)).sum().rename_axis("age").reset_index()
     for data, message in [
-        (groups(tens), "does not fit"),
-        (groups(pd.concat([X, y], axis=1)[:16]), "does not fit"),
+        (groups(adults), "does not fit"),
         ((X[4:], y[4:]), "age 0, 5.* no exposure"),
         ((X, y.deaths / y.exposure), "needs counts"),
     ]:
@@ -78,6 +77,7 @@ def test_groups_that_do_not_fit_are_refused():
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.filterwarnings("ignore:.*it is no forecaster")  # boosting
 def test_every_model_adds_its_error_and_can_be_tested(name):
     X, y = denmark((60, 74), (1995, 2010))
     X, new = X.assign(sex=(X.sex == "male") * 1) if name in ("beta", "quasi") else X, X.year > 2008
@@ -175,7 +175,9 @@ def test_graduation_tests_equal_the_textbooks(case, degree):
 def test_graduation_tests_count_the_parameters_of_wrapped_models():
     X, y = denmark((55, 95), (2012, 2012))
     smooth = WhittakerRegressor().fit(X[:41], y[:41])
-    pipeline = make_pipeline(StandardScaler(), PolynomialFeatures(2, include_bias=False), QuasiBinomialRegressor())
+    pipeline = make_pipeline(
+        StandardScaler(), PolynomialFeatures(2, include_bias=False), QuasiBinomialRegressor(rate="m")
+    )
     for model, own, n_params in [
         (GroupedRegressor(ParametricLawRegressor()).fit(X, y), X, 4),
         (smooth, X[:41], smooth.edf_),

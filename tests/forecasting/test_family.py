@@ -84,6 +84,7 @@ def test_renshaw_haberman_converges_where_there_is_a_maximum():
 
 
 @pytest.mark.parametrize("name", ["apc", "m7", "plat", "renshaw_haberman"])
+@pytest.mark.filterwarnings("ignore:.*no deaths in its last year")
 def test_a_freak_in_the_newest_cohort_is_not_carried_forward(name):
     freak = Y.assign(deaths=Y.deaths.where((X.age > 55) | (X.year < 2012), 0))
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):

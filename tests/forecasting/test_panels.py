@@ -159,6 +159,7 @@ def test_intervals_widen_at_ages_whose_data_end_early(model):
     assert (Y.deaths / Y.exposure)[lost].between(*band.T).mean() > 0.85
 
 
+@pytest.mark.filterwarnings("ignore:.*powers of k bend")
 def test_a_forecast_that_explodes_is_flagged():
     X, y = denmark((5, 40), (1990, 2012))
     with pytest.warns(UserWarning, match="implausibly fast"):

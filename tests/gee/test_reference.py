@@ -64,6 +64,7 @@ class Given(sm.cov_struct.CovStruct):
 
 @pytest.mark.parametrize("corstr", ["independence", "exchangeable", "ar1", "unstructured"])
 @pytest.mark.parametrize("cov_type", ["robust", "bias_reduced", "model"])
+@pytest.mark.filterwarnings("ignore:12 clusters are too few")
 def test_a_ragged_panel_matches_statsmodels_given_the_correlation(corstr, cov_type):
     X, y = denmark((60, 65), (1985, 2000))
     kept = (np.random.default_rng(0).random(len(X)) > 0.1) & (X.year != 1990)

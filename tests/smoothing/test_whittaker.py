@@ -30,6 +30,7 @@ ABRIDGED = [0, 1, *range(5, 86, 5)]
 
 
 @pytest.mark.parametrize("case", [name for name, values in PEER.items() if "diagnosis" in values])
+@pytest.mark.filterwarnings("ignore:The smoothing cannot follow")
 def test_wh_is_matched(case):
     axes, youngest, oldest, *_ = case.split("_")
     peer, year = PEER[case], "year" if axes == "2d" else None
@@ -187,7 +188,6 @@ def test_the_summary_says_when_the_deviance_shows_overdispersion():
         ({"standard": {60: 0.01, 61: 0.011, 62: 0.012}}, "starts at age 60, but the data at 50"),
         ({"standard": {49: 0.01, 50: 0, 51: 0.01}}, "none at age 50"),
         ({"standard": pd.Series(1000 * true_rate(AGES.age, 2000)[50:])}, "per person-year"),
-        ({"standard": ParametricLawRegressor()}, "not fitted"),
     ],
 )
 def test_bad_settings_are_named(settings, message):
@@ -204,7 +204,9 @@ def test_an_open_group_keeps_the_limits_of_life_expectancy_tight(starts):
 
 def test_the_misfit_of_infants_does_not_swamp_the_limits():
     X, y = denmark(years=(2012, 2012), sex="male")
-    result = life_expectancy(WhittakerRegressor().fit(X, y), X, level=0.95, random_state=0).iloc[0]
+    with pytest.warns(UserWarning, match="cannot follow the fall from age 0 to 1"):
+        model = WhittakerRegressor().fit(X, y)
+    result = life_expectancy(model, X, level=0.95, random_state=0).iloc[0]
     assert 0.3 < result.upper - result.lower < 0.6  # a Poisson bootstrap gives 0.3
 
 

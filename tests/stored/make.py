@@ -51,6 +51,8 @@ if __name__ == "__main__":
         skmort.WhittakerRegressor(year="year"),
         skmort.WhittakerRegressor(order=1, standard={age: 1e-4 * 1.08**age for age in range(50, 90)}),
         skmort.TableRegressor(),
+        skmort.BetaBinomialRegressor(rate="m"),
+        skmort.WhittakerRegressor(order=1, standard=skmort.LeeCarterRegressor()),
     ]
     with gzip.open(Path(__file__).with_name(f"format_{PICKLE_FORMAT}.pickle.gz"), "xb") as file:
         pickle.dump([(model.fit(*data(model)), answers(model)) for model in models], file)

@@ -17,6 +17,7 @@ from tests.stored.make import answers, data
 @pytest.mark.parametrize("version", range(1, PICKLE_FORMAT + 1))
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:.*as person-years do", "ignore:DummyRegressor does not follow")
 def test_stored_estimators_give_their_old_answers(version):
     for model, expected in pickle.loads(
         gzip.decompress(Path(__file__).with_name(f"format_{version}.pickle.gz").read_bytes())

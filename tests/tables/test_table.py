@@ -11,6 +11,7 @@ from sklearn.pipeline import make_pipeline
 
 from skmort import GroupedRegressor, TableRegressor, life_expectancy
 from tests.cases import denmark
+from tests.truth import years_lived
 
 AGES = pd.DataFrame({"age": range(60, 100)})
 Q = np.append(0.01 * np.exp(0.09 * np.arange(39)), 1)
@@ -48,9 +49,6 @@ def test_what_it_lacks_is_named():
     ):
         with pytest.raises(ValueError, match=message):
             model.predict(X.assign(**change))
-    abridged = pd.DataFrame({"age": [75, 80, 85], "age_width": [5, 5, np.inf]})
-    with pytest.raises(ValueError, match="age 86"):
-        TableRegressor("q").fit(abridged, [0.2, 0.3, 1]).predict(pd.DataFrame({"age": [86], "age_width": 1}))
     with pytest.raises(ValueError, match="per 1,000"):
         TableRegressor("q").fit(AGES, 1000 * Q)
 
@@ -61,7 +59,9 @@ def test_other_groups_than_its_own():
     groups = pd.DataFrame({"age": [60, 65, 70], "age_width": 5})
     single = pd.DataFrame({"age": range(65, 70), "age_width": 1})
     assert np.prod(1 - TableRegressor("q").fit(groups, [0.1, 0.2, 0.3]).predict(single)) == pytest.approx(0.8)
-    assert_allclose(TableRegressor().fit(groups, [0.01, 0.02, 0.03]).predict(single), 0.02)
+    split = TableRegressor().fit(groups, [0.01, 0.02, 0.04]).predict(single)
+    assert np.average(split, weights=years_lived(split)) == pytest.approx(0.02)
+    assert_allclose(np.diff(np.log(split)), np.log(2) / 5, rtol=0.05)
 
 
 @pytest.mark.parametrize("padding", [0, 5])

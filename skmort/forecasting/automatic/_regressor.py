@@ -5,18 +5,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmort._core.messages import listing
+from skmort._core.messages import listing, warn
 from skmort._core.panel import Panel
 from skmort._core.typing import Floats
 from skmort._estimator.base import public
 from skmort._estimator.summary import Summary
-from skmort._input.panel import population_index
+from skmort._input.panel import Cells, population_index
 from skmort.forecasting._base import PanelRegressor, by_age
 from skmort.forecasting._forecast import Forecast, common_movement
 from skmort.forecasting.automatic._posterior import Posterior, Process, project
 from skmort.forecasting.errors._sources import Estimation
 
 _FEWEST_DEATHS = 100
+_FEWEST_YEARS = 5
 
 
 @public
@@ -34,6 +35,8 @@ class AutoMortalityRegressor(PanelRegressor[Posterior]):
         Columns of `X`. The widths are optional.
     population : "auto", list of columns or None, default="auto"
         "auto" means the non-numeric columns.
+    weights : {"auto", "exposure", "relative", "plain"}, default="auto"
+        What the `sample_weight` of rates is: their exposure, in proportion to it, or unrelated to it.
 
     Attributes
     ----------
@@ -61,8 +64,9 @@ class AutoMortalityRegressor(PanelRegressor[Posterior]):
         age_width: str | int | None = "age_width",
         year_width: str | int | None = "year_width",
         population: Any = "auto",
+        weights: str = "auto",
     ) -> None:
-        self._set_columns(age, year, age_width, year_width, population)
+        self._set_input(age, year, age_width, year_width, population, weights)
 
     def _check_panel(self, panel: Panel) -> None:
         """The priors fill in for thin ages, so any panel will do."""
@@ -70,6 +74,13 @@ class AutoMortalityRegressor(PanelRegressor[Posterior]):
     def _lacks(self, panel: Panel, population: int) -> str:
         deaths = np.vdot(panel.rate, panel.exposure)  # it borrows from all the others
         return f"there are only {deaths:.3g} deaths in all" if deaths < _FEWEST_DEATHS else ""
+
+    def _warn_of_the_horizon(self, panel: Panel, cells: Cells, forecast: Forecast) -> None:
+        span = np.ptp(panel.years) + panel.periods.width[-1]
+        if span < _FEWEST_YEARS and cells.years.max() > panel.years[-1] + 2 * span:
+            warn(
+                f"{span:g} years say little of a trend, so this forecast assumes less of one than is usual. Add years."
+            )
 
     def _estimate(self, panel: Panel) -> Posterior:
         return Process(panel).mean()

@@ -82,6 +82,8 @@ class LiLeeRegressor(PanelRegressor[LiLeeFit]):
         Columns of `X`. The widths are optional.
     population : "auto", list of columns or None, default="auto"
         "auto" means the non-numeric columns.
+    weights : {"auto", "exposure", "relative", "plain"}, default="auto"
+        What the `sample_weight` of rates is: their exposure, in proportion to it, or unrelated to it.
 
     Attributes
     ----------
@@ -106,9 +108,10 @@ class LiLeeRegressor(PanelRegressor[LiLeeFit]):
         age_width: str | int | None = "age_width",
         year_width: str | int | None = "year_width",
         population: Any = "auto",
+        weights: str = "auto",
     ) -> None:
         self.jump_off = jump_off
-        self._set_columns(age, year, age_width, year_width, population)
+        self._set_input(age, year, age_width, year_width, population, weights)
 
     def _read_settings(self) -> Settings:
         self._check_options(jump_off=JUMP_OFFS)

@@ -38,6 +38,8 @@ class RandomWalkRegressor(PanelRegressor[Walks]):
         Columns of `X`. The widths are optional.
     population : "auto", list of columns or None, default="auto"
         "auto" means the non-numeric columns.
+    weights : {"auto", "exposure", "relative", "plain"}, default="auto"
+        What the `sample_weight` of rates is: their exposure, in proportion to it, or unrelated to it.
 
     Attributes
     ----------
@@ -57,9 +59,10 @@ class RandomWalkRegressor(PanelRegressor[Walks]):
         age_width: str | int | None = "age_width",
         year_width: str | int | None = "year_width",
         population: Any = "auto",
+        weights: str = "auto",
     ) -> None:
         self.drift = drift
-        self._set_columns(age, year, age_width, year_width, population)
+        self._set_input(age, year, age_width, year_width, population, weights)
 
     def _read_settings(self) -> Settings:
         self._check_options(drift=(True, False))

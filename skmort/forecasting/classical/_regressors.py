@@ -13,7 +13,8 @@ from skmort._estimator.base import public
 from skmort._estimator.summary import Summary
 from skmort._input.panel import population_index, without_gaps
 from skmort._input.target import Target
-from skmort.forecasting._base import JUMP_OFFS, PanelRegressor, Settings, by_age, require_years, too_few_by_age
+from skmort.forecasting._base import JUMP_OFFS, PanelRegressor, Settings, by_age
+from skmort.forecasting._checks import require_years, too_few_by_age, warn_of_missed_ages
 from skmort.forecasting._forecast import Forecast
 from skmort.forecasting.classical._family import (
     LEE_CARTER,
@@ -90,6 +91,8 @@ class FamilyRegressor(PanelRegressor[list[PopulationFit]]):
         spec = self._member.specification
         if spec.age_effect:
             self.age_effect_ = age_effects(panel, fit)
+        else:
+            warn_of_missed_ages(panel, self._fitted(panel), self._member.name)
         if spec.responses is None:
             self.age_response_ = age_responses(panel, fit)
         self.period_index_ = period_indices(panel, fit)
@@ -159,6 +162,8 @@ class LeeCarterRegressor(FamilyRegressor):
         Columns of `X`. The widths are optional.
     population : "auto", list of columns or None, default="auto"
         "auto" means the non-numeric columns.
+    weights : {"auto", "exposure", "relative", "plain"}, default="auto"
+        What the `sample_weight` of rates is: their exposure, in proportion to it, or unrelated to it.
 
     Attributes
     ----------
@@ -182,11 +187,12 @@ class LeeCarterRegressor(FamilyRegressor):
         age_width: str | int | None = "age_width",
         year_width: str | int | None = "year_width",
         population: Any = "auto",
+        weights: str = "auto",
     ) -> None:
         self.method = method
         self.cohort = cohort
         self.jump_off = jump_off
-        self._set_columns(age, year, age_width, year_width, population)
+        self._set_input(age, year, age_width, year_width, population, weights)
 
     def _read_settings(self) -> Settings:
         self._check_options(method=("poisson", "svd"), cohort=(True, False), jump_off=JUMP_OFFS)
@@ -217,6 +223,8 @@ class AgePeriodCohortRegressor(FamilyRegressor):
         Columns of `X`. The widths are optional.
     population : "auto", list of columns or None, default="auto"
         "auto" means the non-numeric columns.
+    weights : {"auto", "exposure", "relative", "plain"}, default="auto"
+        What the `sample_weight` of rates is: their exposure, in proportion to it, or unrelated to it.
 
     Attributes
     ----------
@@ -240,10 +248,11 @@ class AgePeriodCohortRegressor(FamilyRegressor):
         age_width: str | int | None = "age_width",
         year_width: str | int | None = "year_width",
         population: Any = "auto",
+        weights: str = "auto",
     ) -> None:
         self.model = model
         self.jump_off = jump_off
-        self._set_columns(age, year, age_width, year_width, population)
+        self._set_input(age, year, age_width, year_width, population, weights)
 
     def _read_settings(self) -> Settings:
         self._check_options(model=PRESETS, jump_off=JUMP_OFFS)

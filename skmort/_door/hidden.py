@@ -1,0 +1,99 @@
+"""The ages and years on which a Pipeline was fitted, where its steps hide them from the final estimator.
+
+Every whole age is put through the steps. The features that come out are then looked up among the final estimator's
+training rows, which tells the age of each of those. The same is done for the year.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from skmort._core.cells import Periods, Rate
+from skmort._core.typing import Floats, Ints
+from skmort._input.features import as_modelled, tied_columns
+from skmort._input.groups import resolve_ages
+from skmort._input.meaning import FittedAges, ages_by_population
+from skmort._input.table import Table, stack_tables
+from skmort._input.target import Target
+
+_AGES, _YEARS = np.arange(131.0), np.arange(1750.0, 2151)
+_TOLERANCE = 1e-6  # of a feature's range
+
+Transform = Callable[[Periods], Table]  # from spans of ages or of years to the final estimator's features
+
+
+def recover_ages(
+    by_age: Transform, by_year: Transform | None, training: tuple[Table, Target, Floats], rate: Rate
+) -> FittedAges | None:
+    """None if the features do not tell the age, or if rows for other ages could not be made up."""
+    features, target, fitted = training
+    start, varying = _recover(by_age, _AGES, features)
+    if start is None or tied_columns(features, [i for i in range(len(features.columns)) if i not in varying], start):
+        return None
+    year = None if by_year is None else _recover(by_year, _YEARS, features)[0]
+    periods = None if year is None else Periods(year, np.ones(len(year)))
+    rows = resolve_ages(start, np.full(len(start), np.nan), target, rate)
+    found = ages_by_population(rows, target, rate, np.zeros(len(start), dtype=np.intp), periods)[0]
+    return as_modelled(found, start, target, fitted, rate)
+
+
+def _recover(transform: Transform, candidates: Floats, features: Table) -> tuple[Floats | None, list[int]]:
+    """The value of one axis in each training row, and the features that change with it."""
+    values, made = _transform_what_works(transform, candidates)
+    if made is None or len(made.columns) != len(features.columns):
+        return None, []
+    with suppress(ValueError), np.errstate(all="ignore"):
+        wider = transform(Periods(values, np.full(len(values), 2.0)))
+        if not all(pd.Series(a).equals(pd.Series(b)) for a, b in zip(made.columns, wider.columns, strict=True)):
+            return None, []  # such steps place each group themselves
+
+    varying = [i for i, own in enumerate(made.columns) if not made.holds_labels(i) and len(pd.unique(own)) > 1]
+    candidate, row = np.zeros(len(values), dtype=np.intp), np.zeros(features.n_rows, dtype=np.intp)
+    for i in varying:
+        candidate, row = _refine(candidate, row, *(np.asarray(own.columns[i], float) for own in (made, features)))
+    found = _value_of_each_code(values, candidate)[row]
+    return None if np.isnan(found).any() or np.ptp(found) == 0 else found, varying
+
+
+def _transform_what_works(transform: Transform, candidates: Floats) -> tuple[Floats, Table | None]:
+    """A step may refuse values that it has not seen."""
+    with np.errstate(all="ignore"):
+        with suppress(ValueError, TypeError):
+            return candidates, transform(Periods(candidates, np.ones(len(candidates))))
+        made = {}
+        for value in candidates:
+            with suppress(ValueError, TypeError):
+                made[value] = transform(Periods(np.array([value]), np.ones(1)))
+    return np.array(list(made)), stack_tables(list(made.values())) if made else None
+
+
+def _refine(candidate: Ints, row: Ints, made: Floats, seen: Floats) -> tuple[Ints, Ints]:
+    """Split the codes of like candidates and training rows by one feature, unless it depends on more than the axis."""
+    values = np.unique(made[np.isfinite(made)])
+    if len(values) < 2:
+        return candidate, row
+    tolerance = _TOLERANCE * np.ptp(values)
+    values = values[np.diff(values, prepend=-np.inf) > tolerance]
+    edges = (values[1:] + values[:-1]) / 2
+    of_rows = np.searchsorted(edges, seen)
+    of_candidates = np.where(np.isfinite(made), np.searchsorted(edges, made), len(values))
+    codes, finer = np.unique(candidate * (len(values) + 1) + of_candidates, return_inverse=True)
+    wanted = row * (len(values) + 1) + of_rows
+    if not (np.abs(values[of_rows] - seen) <= 2 * tolerance).all() or not np.isin(wanted, codes).all():
+        return candidate, row
+    return finer, np.searchsorted(codes, wanted)
+
+
+def _value_of_each_code(values: Floats, code: Ints) -> Floats:
+    """NaN where several values look alike, unless they are those beyond one end, which a spline holds constant."""
+    result = np.full(code.max() + 1, np.nan)
+    for own in range(len(result)):
+        where = np.flatnonzero(code == own)
+        is_run = np.ptp(where) == len(where) - 1
+        if len(where) == 1 or (is_run and where[0] == 0):
+            result[own] = values[where[-1]]
+        elif is_run and where[-1] == len(values) - 1:
+            result[own] = values[where[0]]
+    return result

@@ -1,0 +1,50 @@
+"""From pickle format 2 to format 3, in which a model declares its years and how it answers for other age groups."""
+
+from typing import Any
+
+from skmort._door.wrapped import describe
+
+Plain = dict[str, Any]
+
+_NEW_PARAMETERS = {
+    "PanelRegressor": {"weights": "auto"},
+    "CurveRegressor": {"weights": "auto"},
+    "TableRegressor": {"weights": "auto"},
+    "RateRegressor": {"weights": "auto"},
+    "BinomialRegressor": {"rate": "q"},
+}
+
+
+def upgrade(classes: list[str], stored: Plain) -> Plain:
+    """`classes` names the estimator's class and its bases."""
+    stored = dict(stored)
+    for name in classes:
+        stored |= _NEW_PARAMETERS.get(name, {})
+    if "_meaning" not in stored:  # it was never fitted
+        return stored
+    meaning = {name: value for name, value in stored["_meaning"].items() if name != "is_one_curve"}
+    meaning["ages"] = [{"groups": groups} for groups in meaning.get("ages", [])]
+    meaning["years"] = _years(classes, stored)
+    if "TableRegressor" in classes:
+        meaning["regrouping"] = "FLAT"
+    elif meaning.get("has_features"):
+        meaning["regrouping"] = "NONE"
+    if "WhittakerRegressor" in classes:
+        stored["_standard"] = None  # any standard is one curve, in the surface
+    return stored | {"_meaning": meaning}
+
+
+def _years(classes: list[str], stored: Plain) -> str:
+    meaning = stored["_meaning"]
+    if "GroupedRegressor" in classes and not meaning.get("has_features"):
+        if meaning["columns"].get("roles", {}).get("year") in stored["_grouping"]["by"]:
+            return "OBSERVED"
+        inner = next(iter(stored["estimators_"].values()))
+        described = describe(inner)[0]
+        return "FORECAST" if described is None else described.years.name
+    periods = meaning.get("periods")
+    if periods is not None and len(periods["start"]) == 1:
+        return "NONE"
+    if "PanelRegressor" in classes or meaning.get("has_features"):
+        return "FORECAST"
+    return "NONE" if periods is None else "OBSERVED"

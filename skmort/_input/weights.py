@@ -1,0 +1,102 @@
+"""What the weights of some rates are: the exposure, in proportion to it, or unrelated to it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skmort._core.cells import Noise
+from skmort._core.messages import check_option, warn
+from skmort._core.typing import Floats, Ints
+from skmort._input.roles import Roles, names_an_axis
+from skmort._input.table import Table, row_codes
+from skmort._input.target import Target
+
+_STATED = {"exposure": Noise.EXPOSURE, "relative": Noise.RELATIVE, "plain": Noise.UNKNOWN}
+_FACTOR = 2.0  # by which the scatter of log rates may differ from that of their deaths, and hardly move a fit
+_SMALL_SCATTER = 0.03  # below this, real rates scatter for other reasons than the number of their deaths
+
+
+def could_be_counts(target: Target) -> bool:
+    """Whether `y` has counts, or weights that are large enough to be its exposure."""
+    if target.noise is not Noise.EXPOSURE:
+        return target.has_counts
+    weight, deaths = target.exposure[target.used], target.deaths[target.used]
+    if (weight == 1).all():
+        return False
+    return _are_whole(deaths) or bool(weight.max() > 1 and np.median(deaths[deaths > 0]) >= 0.3)
+
+
+def settle_weights(target: Target, table: Table, roles: Roles, weights: str) -> Target:
+    """`weights` is the estimator's parameter.
+
+    Left to itself, this takes weights for the exposure only where the rates scatter about as their deaths then would.
+    Otherwise the noise is estimated from the data, so the unit of the weights hardly matters either way.
+    """
+    check_option("weights", weights, ["auto", *_STATED])
+    if target.noise is not Noise.EXPOSURE:
+        return target
+    if weights != "auto":
+        return replace(target, noise=_STATED[weights])
+    used = target.take(target.used)
+    if (used.exposure == 1).all():
+        return replace(target, noise=Noise.UNKNOWN)
+    if _are_whole(used.deaths) and np.gcd.reduce(np.round(used.deaths).astype(np.int64)) == 1:
+        return target
+
+    age = np.zeros(len(used.rate)) if roles.age is None else roles.ages(table)[0][target.used]
+    seen, implied = _scatter(target, table, roles)
+    ratio = max(seen, _SMALL_SCATTER) / max(implied, _SMALL_SCATTER)
+    fits = could_be_counts(target) and 1 / _FACTOR < ratio < _FACTOR
+    if not _are_alike_at_all_ages(used.exposure, age):
+        return replace(target, noise=Noise.EXPOSURE if fits else Noise.RELATIVE)
+    if not fits or (used.exposure.max() < 100 and not _are_whole(used.deaths)):
+        return replace(target, noise=Noise.UNKNOWN)
+    if seen > 0.01 and not _are_whole(used.deaths):
+        warn(
+            "sample_weight is taken as the exposure, although it is the same at every age. Say which it is, with "
+            "weights='exposure' or weights='plain'."
+        )
+    return target
+
+
+def factor_to_exposure(target: Target, table: Table, roles: Roles) -> float | None:
+    """What relative weights must be multiplied by to explain the scatter of the rates; None if that is too small."""
+    seen, implied = _scatter(target, table, roles)
+    return (implied / seen) ** 2 if seen > _SMALL_SCATTER else None
+
+
+def _are_whole(deaths: Floats) -> bool:
+    return bool(np.allclose(deaths, np.round(deaths), rtol=0, atol=1e-3) and deaths.max() > 0.5)
+
+
+def _are_alike_at_all_ages(weight: Floats, age: Floats) -> bool:
+    """Exposures differ by age. Weights for recency, or for whole populations, take the same few values at each."""
+    _, position, counts = np.unique(age, return_inverse=True, return_counts=True)
+    if len(counts) == 1:
+        return bool(np.ptp(weight) == 0)
+    means = np.bincount(position, weight) / counts
+    return len(np.unique(weight)) <= max(3, counts.max()) and (counts.max() == 1 or means.max() < 2 * means.min())
+
+
+def _curves(table: Table, roles: Roles) -> Ints:
+    """A code for each row's population and year, also where the model pools those."""
+    labels = [i for i in table.label_columns("X", "auto", roles.axes) if not names_an_axis(table.label(i))]
+    year = table.find("year") if roles.year is None else roles.year
+    return row_codes(table, [*labels, *roles.labels, *([] if year is None else [year])])
+
+
+def _scatter(target: Target, table: Table, roles: Roles) -> tuple[float, float]:
+    """The typical noise of a log rate: as second differences over age show it, and as the deaths imply it."""
+    if roles.age is None:
+        return 0.0, 0.0
+    age, curve = roles.ages(table)[0], _curves(table, roles)
+    order = np.lexsort((age, curve))
+    order = order[target.deaths[order] > 0]
+    joins = (np.diff(curve[order]) == 0) & (np.diff(age[order]) > 0)
+    usable = joins[1:] & joins[:-1]
+    if usable.sum() < 8:
+        return 0.0, 0.0
+    bends = np.abs(np.diff(np.log(target.rate[order]), 2))[usable] / np.sqrt(6)
+    variance = np.convolve(1 / target.deaths[order], np.array([1, 4, 1]) / 6, "valid")[usable]
+    implied = float(np.sqrt(np.median(variance)))
+    return implied * float(np.median(bends / np.sqrt(variance))) / 0.6745, implied
