@@ -6,6 +6,7 @@ validation:
 nav:
   - index.md
   - contract.md
+  - questions.md
   - binomial.md
   - laws.md
   - smoothing.md

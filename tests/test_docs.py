@@ -41,6 +41,7 @@ def test_page(page, capsys):
         ("pension_scheme", "chi_square"),
         ("small_areas", "Outliers: Area 7"),
         ("excess_deaths", "excess_lower"),
+        ("published_groups", "2012 52325"),
     ],
 )
 def test_example(name, expected, capsys):

@@ -3,15 +3,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import sklearn
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
-from sklearn.ensemble import HistGradientBoostingRegressor, StackingRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor, StackingRegressor
 from sklearn.linear_model import LinearRegression, PoissonRegressor
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import Pipeline, make_pipeline
-from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 
 from skmort import (
     BetaBinomialRegressor,
@@ -20,6 +21,7 @@ from skmort import (
     LeeCarterRegressor,
     ParametricLawRegressor,
     RateRegressor,
+    WhittakerRegressor,
     life_expectancy,
     life_table,
 )
@@ -156,3 +158,52 @@ def test_a_long_sweep_shows_progress(progress, monkeypatch, capsys):
     monkeypatch.setattr("skmort.wrappers._sweep._QUIET_SECONDS", 0)
     GroupedRegressor(ParametricLawRegressor(), progress=progress).fit(*denmark((60, 70), (2012, 2012)))
     assert ("Fitting groups" in capsys.readouterr().err) == progress
+
+
+@pytest.mark.parametrize("model", [ParametricLawRegressor(), WhittakerRegressor()])
+def test_a_sweep_keeps_the_weights_of_counts(model):
+    weight, men = 1 + 9 * (X.year > 2008), X.sex == "male"
+    sweep = GroupedRegressor(model, "sex").fit(X, Y, weight)
+    assert_allclose(
+        sweep.predict(X[men]), clone(model).fit(X[men], Y[men].mul(weight[men], axis=0)).predict(X[men]), 1e-3
+    )
+
+
+@pytest.mark.parametrize("regressor", [PoissonRegressor(), make_pipeline(StandardScaler(), PoissonRegressor(alpha=0))])
+@pytest.mark.parametrize("unit", [1, 1e-3])
+def test_a_poisson_glm_on_small_rates_is_the_maximum_likelihood(regressor, unit):
+    X, y = denmark((5, 14))
+    X, y = X.assign(sex=1 * (X.sex == "male")), y.assign(exposure=y.exposure / unit)
+    peer = sm.GLM(y.deaths, sm.add_constant(X), sm.families.Poisson(), exposure=y.exposure).fit()
+    assert_allclose(RateRegressor(regressor).fit(X, y).predict(X), peer.fittedvalues / y.exposure, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "regressor",
+    [RandomForestRegressor(30, random_state=0), HistGradientBoostingRegressor(loss="poisson", min_samples_leaf=2)],
+)
+@pytest.mark.parametrize("form", ["counts", "shares", "rates"])
+def test_trees_reach_the_youngest_and_the_oldest(regressor, form):
+    X, y = denmark(years=(2008, 2012), sex="male")
+    rate = y.deaths / y.exposure
+    data = {"counts": [y], "shares": [rate, y.exposure / y.exposure.sum()], "rates": [rate]}[form]
+    expected = RateRegressor(regressor).fit(X[["age"]], *data).predict(X[["age"]]) * y.exposure
+    for rows in X.age.between(5, 14), X.age >= 90:
+        assert expected[rows].sum() == pytest.approx(y.deaths[rows].sum(), rel=0.06)
+
+
+def test_a_regressor_that_cannot_follow_the_rates_is_flagged():
+    X, y = denmark(years=(2012, 2012), sex="male")
+    with pytest.warns(UserWarning, match="does not follow the rates.*where age is"):
+        RateRegressor(HistGradientBoostingRegressor(loss="poisson")).fit(X[["age"]], y)  # its leaves hold 20 ages
+
+
+@pytest.mark.parametrize(
+    "model",
+    [RateRegressor(HistGradientBoostingRegressor(loss="poisson", max_iter=50)), BetaBinomialRegressor(rate="m")],
+)
+def test_default_intervals_hold_at_the_oldest_ages(model):
+    X, y = denmark((60, 98), sex="male")
+    X, held_out = X[["age", "year"]], X.year % 3 == 0
+    model, oldest = clone(model).fit(X[~held_out], y[~held_out]), held_out & (X.age >= 93)
+    assert 0.85 < (y.deaths / y.exposure)[oldest].between(*model.predict_interval(X[oldest]).T).mean() < 1

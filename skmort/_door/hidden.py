@@ -6,6 +6,7 @@ training rows, which tells the age of each of those. The same is done for the ye
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -25,14 +26,20 @@ Transform = Callable[[Periods], Table]  # from spans of ages or of years to the 
 
 
 def recover_ages(
-    by_age: Transform, by_year: Transform | None, training: tuple[Table, Target, Floats], rate: Rate
+    by_age: Transform,
+    by_year: Callable[[float, Periods], Table] | None,
+    training: tuple[Table, Target, Floats],
+    rate: Rate,
 ) -> FittedAges | None:
-    """None if the features do not tell the age, or if rows for other ages could not be made up."""
+    """None if the features do not tell the age, or if rows for other ages could not be made up.
+
+    `by_year` also takes the age of its rows.
+    """
     features, target, fitted = training
     start, varying = _recover(by_age, _AGES, features)
     if start is None or tied_columns(features, [i for i in range(len(features.columns)) if i not in varying], start):
         return None
-    year = None if by_year is None else _recover(by_year, _YEARS, features)[0]
+    year = None if by_year is None else _recover(partial(by_year, start[0]), _YEARS, features)[0]
     periods = None if year is None else Periods(year, np.ones(len(year)))
     rows = resolve_ages(start, np.full(len(start), np.nan), target, rate)
     found = ages_by_population(rows, target, rate, np.zeros(len(start), dtype=np.intp), periods)[0]

@@ -134,11 +134,18 @@ def _closed(ages: Floats, source: Ints, single: Floats, fitted: Ints) -> tuple[F
     return np.append(ages, whole.start[added]), sources, np.hstack([single, rates[:, added]])
 
 
+def _holds_the_rest(fitted: FittedAges) -> bool:
+    """Whether a very old last age, which was taken for a single one, has the people of all older ages too."""
+    groups = fitted.groups
+    if fitted.exposure is None or groups.stated or not AS_GOOD_AS_OPEN <= groups.end[-1] < np.inf:
+        return False
+    return bool(fitted.exposure[-1].sum() > fitted.exposure[-2:][0].sum())
+
+
 def _within_reach(fitted: FittedAges, group: AgeGroups, age: Floats, is_flat: bool) -> Bools:
-    """An open group stops where a table ends, or where its very old last age has the people of all older ones."""
-    own, people = fitted.groups, np.zeros(2) if fitted.exposure is None else fitted.exposure[-2:].sum(axis=1)
-    holds_the_rest = is_flat or (not own.stated and people[-1] > people[0])
-    stops = own.ends or (own.end.max() >= AS_GOOD_AS_OPEN and holds_the_rest)
+    """An open group stops where the table does, if nobody is left beyond that."""
+    own = fitted.groups
+    stops = own.ends or _holds_the_rest(fitted) or (is_flat and own.end.max() >= AS_GOOD_AS_OPEN)
     return ~(stops & group.is_open & (age >= own.end.max()) & (age > group.start))
 
 
@@ -166,6 +173,8 @@ def _people(
     log_size = np.array([_filled_in(row) for row in size])
     # In later years the cohorts have moved up the ages.
     cohort = (np.searchsorted(groups.start, ages[member] - away[own] + 1e-9) - 1).clip(min=0)
+    if _holds_the_rest(fitted):
+        cohort = np.where(holder[member] == len(groups) - 1, len(groups) - 1, cohort)
     log_people = lived[own, member] + log_size[own, cohort]
 
     lean = _LEAN_PER_YEAR_AWAY * np.abs(away[wanted.table])

@@ -96,20 +96,22 @@ class View:
 
         The model sees the rows as they were given, so its own error names any label or column that it does not know.
         """
-        codes, options = np.zeros(self.table.n_rows, dtype=np.intp), [None]
-        if self.meaning is None or self.roles.age is None:
-            return codes, [None]
-        # A second age shows whether a Pipeline only shifts the ages.
-        rows = np.append(np.arange(self.table.n_rows), 0)
-        ages = np.append(self.age, self.age[0] + 1)
+        n_rows, meaning = self.table.n_rows, self.meaning
+        if meaning is None or self.roles.age is None:
+            return np.zeros(n_rows, dtype=np.intp), [None]
+        codes, options = np.zeros(n_rows, dtype=np.intp), list[FittedAges | None]([None])
         if self.sees_input:
-            codes, options = fitted_ages(self.model, self.for_model(self.table), self.age)  # type: ignore[assignment]
-        elif not self.table.holds_labels(self.roles.age) or self.meaning.ages or not self.has_features:
+            codes, options = fitted_ages(self.model, self.for_model(self.table), self.age)
+        elif meaning.columns.roles.age is not None:
+            # A second age shows whether a Pipeline only shifts the ages.
+            ages = np.append(self.age, self.age[0] + 1)
+            rows = np.append(np.arange(n_rows), 0)
             given = self.table.take(rows).with_values(self.roles.age, whole_if_possible(ages))
-            codes, options = fitted_ages(self.model, self.for_model(given), ages)  # type: ignore[assignment]
+            with np.errstate(all="ignore"):
+                codes, options = fitted_ages(self.model, self.for_model(given), ages)
         if not any(options) and not self.sees_input:
-            return np.zeros(self.table.n_rows, dtype=np.intp), [self._hidden_ages()]
-        return codes[: self.table.n_rows], [own and self._as_stated(own) for own in options]
+            return np.zeros(n_rows, dtype=np.intp), [self._hidden_ages()]
+        return codes[:n_rows], [own and self._as_stated(own) for own in options]
 
     def _as_stated(self, fitted: FittedAges) -> FittedAges:
         """If `fit` could not tell whether the last group is open, a width in `X` settles it."""
@@ -128,13 +130,15 @@ class View:
         def by_age(spans: Periods) -> Table:
             return seen(self._copies(np.zeros(len(spans), dtype=np.intp), AgeGroups(spans.start, spans.width)))
 
-        def by_year(spans: Periods) -> Table:
-            return seen(self._in_periods(self.table.take(np.zeros(len(spans), dtype=np.intp)), spans))
+        def by_year(age: float, spans: Periods) -> Table:
+            rows = np.zeros(len(spans), dtype=np.intp)
+            return seen(self._in_periods(self._copies(rows, AgeGroups.single(np.full(len(rows), age))), spans))
 
         training = next(members(self.model)).estimator._training_rows()
-        if training is None:
-            return None
-        return recover_ages(by_age, None if self.roles.year is None else by_year, training, self.rate)
+        found = training and recover_ages(by_age, None if self.roles.year is None else by_year, training, self.rate)
+        if found is None:
+            seen(self.table)  # the fault may be in X, and then the Pipeline's own error names it
+        return found
 
     @cached_property
     def years_behind(self) -> float:

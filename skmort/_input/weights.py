@@ -12,7 +12,7 @@ from skmort._input.table import Table, row_codes
 from skmort._input.target import Target
 
 _STATED = {"exposure": Noise.EXPOSURE, "relative": Noise.RELATIVE, "plain": Noise.UNKNOWN}
-_FACTOR = 2.0  # by which the scatter of log rates may differ from that of their deaths, and hardly move a fit
+_FACTOR = 1.7  # by which the scatter of log rates may differ from that of their deaths, and hardly move a fit
 _SMALL_SCATTER = 0.03  # below this, real rates scatter for other reasons than the number of their deaths
 
 

@@ -1,5 +1,6 @@
 """Checks on rows of counts that are to be added up."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,8 @@ def read_counts(y: Any, sample_weight: Any, n_rows: int, remedy: str = "") -> Ta
 
 def warn_of_overlaps(view: View, groups: AgeGroups | None, total: Ints) -> None:
     """The rows with the same code in `total` are added up, so none may hold the deaths of another."""
-    table, periods = view.table, view.periods
+    table = view.table
+    periods = replace(view.roles, year_width=table.find("year_width")).periods(table)  # a model may ignore the widths
     labels = table.label_columns("X", "auto", view.roles.axes)
     for position in labels:
         code, values = pd.factorize(table.columns[position], use_na_sentinel=False)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from sklearn.base import clone
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
@@ -14,6 +15,7 @@ from skmort.experience._standardized import STANDARDS
 from tests.benchmarks.experience import excess_deaths, read_weeks
 from tests.cases import COUNTS, denmark, reference
 from tests.test_contract import ESTIMATORS
+from tests.truth import regroup
 
 PEER = reference("standardized.json")["values"]
 
@@ -184,3 +186,126 @@ def test_graduation_tests_count_the_parameters_of_wrapped_models():
         (pipeline.fit(X[["age"]][:41], y[:41]), X[["age"]][:41], 3),
     ]:
         assert graduation_tests(model, own, y[: len(own)]).df["chi_square"] == pytest.approx(len(own) - n_params)
+
+
+def test_the_standards_are_the_published_ones_at_every_age():
+    """One death rate at a time reads off each weight. The figures are Ahmad and others', and the NCHS's."""
+    who = [
+        8860,
+        8690,
+        8600,
+        8470,
+        8220,
+        7930,
+        7610,
+        7150,
+        6590,
+        6040,
+        5370,
+        4550,
+        3720,
+        2960,
+        2210,
+        1520,
+        910,
+        440,
+        150,
+        40,
+        5,
+    ]
+    us = [
+        13818,
+        55317,
+        72533,
+        73032,
+        72169,
+        66478,
+        64529,
+        71044,
+        80762,
+        81851,
+        72118,
+        62716,
+        48454,
+        38793,
+        34264,
+        31773,
+        26999,
+        17842,
+        15508,
+    ]
+    for name, starts, people in ("who_2000_2025", range(0, 101, 5), who), ("us_2000", [0, 1, *range(5, 86, 5)], us):
+        X = pd.DataFrame({"age": starts, "age_width": np.diff(starts, append=np.inf)}).merge(
+            pd.Series(range(len(starts)), name="year"), how="cross"
+        )
+        y = pd.DataFrame({"deaths": np.eye(len(starts)).ravel(), "exposure": 100})
+        assert_allclose(100 * standardized_rate(X, y, name).rate, np.divide(people, sum(people)))
+
+
+@pytest.mark.parametrize("standard", STANDARDS)
+def test_a_standard_is_merged_to_coarser_groups(standard):
+    starts, people = [0, *range(5, 86, 10)], pd.Series(*STANDARDS[standard][::-1])
+    rows = pd.concat(denmark(years=(2012, 2012), sex="male"), axis=1)
+    (X, y), weights = regroup(rows, starts), people.groupby(np.searchsorted(starts, people.index, "right")).sum()
+    assert standardized_rate(X, y, standard).rate[0] == pytest.approx(
+        np.average(y.deaths / y.exposure, weights=weights)
+    )
+    with pytest.warns(UserWarning, match=r"merged to the groups 15-64, 65\+"):
+        standardized_rate(*regroup(rows, [0, 15, 65]), standard)
+
+
+def test_rows_that_only_a_number_tells_apart_are_named():
+    X, y = denmark(years=(2012, 2012))
+    coded = X.assign(sex=1 + (X.sex == "male"))
+    with pytest.warns(UserWarning, match=r"differ only in sex.*population=\['sex'\]"):
+        pooled = standardized_rate(coded, y)
+    assert_allclose(standardized_rate(coded, y, population=[]).rate, pooled.rate)
+    assert_allclose(standardized_rate(coded, y, population="sex").rate, standardized_rate(X, y).rate)
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        ({"age": 85, "age_width": np.inf}, r"ages 85\+"),
+        ({"year": 2011, "year_width": 2}, "years 2011-2012"),
+        ({"sex": "Total"}, "sex 'Total'"),
+    ],
+)
+def test_rows_that_overlap_are_named(extra, message):
+    X, y = regroup(pd.concat(denmark((50, 99), (2011, 2012)), axis=1), range(50, 96, 5))
+    X = X.assign(year_width=1)
+    law, X, y = ParametricLawRegressor().fit(X, y), pd.concat([X, X[-1:].assign(**extra)]), pd.concat([y, y[-1:]])
+    with pytest.warns(UserWarning, match=f"{message} overlap"):
+        actual_vs_expected(law, X, y)
+    if "age" in extra:
+        for add_up in (lambda: standardized_rate(X, y, {50: 2, 85: 1}), lambda: graduation_tests(law, X, y)):
+            with pytest.warns(UserWarning, match=f"{message} overlap"):
+                add_up()
+    else:
+        assert len(actual_vs_expected(law, X, y, by=list(extra))) == 3
+
+
+def test_limits_by_amounts_have_the_spread_of_the_amounts():
+    random, ages = np.random.default_rng(0), np.arange(60, 90)
+    table = TableRegressor().fit(pd.DataFrame({"age": ages}), 0.005 * np.exp(0.1 * (ages - 60)))
+    X = pd.DataFrame({"age": random.choice(ages, 20_000), "pension": random.lognormal(9, 1, 20_000)})
+    rate = table.predict(X)
+    y = pd.DataFrame({"deaths": random.poisson(rate), "exposure": 1.0})
+    result = actual_vs_expected(table, X, y, amount="pension")
+    spread = (random.poisson(rate, (300, len(X))) @ X.pension.to_numpy()).std() / (rate @ X.pension)
+    assert (result.ratio_upper - result.ratio_lower)[0] == pytest.approx(2 * 1.96 * spread, rel=0.15)
+    assert_allclose(actual_vs_expected(table, X, y, sample_weight=X.pension), result)
+    assert_allclose(
+        actual_vs_expected(table, X, y, amount=X.pension / 1e6).filter(like="ratio"), result.filter(like="ratio")
+    )
+    with pytest.warns(UserWarning, match="Give amounts as `amount`"):
+        actual_vs_expected(table, X, y, sample_weight=X.pension.round())
+
+
+def test_a_vague_expectation_lowers_the_excess_more_than_it_raises_it():
+    """The table rests on 5 deaths and the count on 10,000, so the limits are the table's, the other way round."""
+    X = pd.DataFrame({"age": [70]})
+    result = actual_vs_expected(TableRegressor().fit(X, [[5, 250]]), X, [[10_000, 500_000]], n_paths=20_000).iloc[0]
+    low, high = stats.gamma.ppf([0.025, 0.975], 5) * 2000
+    assert_allclose(result[["excess_lower", "excess_upper"]], [10_000 - high, 10_000 - low], rtol=0.04)
+    assert_allclose(result[["ratio_lower", "ratio_upper"]], [10_000 / high, 10_000 / low], rtol=0.04)

@@ -164,3 +164,17 @@ def test_a_forecast_that_explodes_is_flagged():
     X, y = denmark((5, 40), (1990, 2012))
     with pytest.warns(UserWarning, match="implausibly fast"):
         skmort.GEEMortalityRegressor(degree=3).fit(X, y).predict(X.assign(year=2030))
+
+
+@pytest.mark.parametrize(
+    ("model", "ages", "years", "message"),
+    [
+        (skmort.AgePeriodCohortRegressor("cbd"), (0, 90), (1990, 2012), "suits ages from about 55"),
+        (skmort.GEEMortalityRegressor(), (55, 90), (1974, 2012), "powers of k bend the forecast"),
+        (skmort.AutoMortalityRegressor(), (55, 90), (2010, 2012), "3 years say little of a trend"),
+    ],
+)
+def test_a_model_outside_its_limits_says_so(model, ages, years, message):
+    X, y = denmark(ages, years)
+    with pytest.warns(UserWarning, match=message):
+        model.fit(X, y).predict(X[X.year == 2012].assign(year=2050))

@@ -61,6 +61,18 @@ def test_the_conditional_mean_equals_a_dense_computation(corstr, shape, counts):
         assert_allclose(np.log(carried.predict(asked) / plain.predict(asked)), by_hand, atol=1e-9)
 
 
+def test_rows_count_in_the_conditional_mean_by_their_weights():
+    X, y = shaped("whole")
+    rate, weight = y.deaths / y.exposure, pd.Series(np.random.default_rng(0).uniform(1, 9, len(X)), X.index)
+    plain, carried = both_jump_offs("exchangeable", X, y, weight)
+    residual, alpha = np.log(rate / plain.predict(X)), plain.correlation_[0]
+    for _, own in X.groupby(["sex", "age"]):
+        spread = np.sqrt(weight[own.index].iloc[-1] / weight[own.index]).to_numpy()
+        covariance = (alpha + (1 - alpha) * np.eye(len(own))) * np.outer(spread, spread)
+        by_hand, asked = alpha * spread @ np.linalg.solve(covariance, residual[own.index]), own[-1:].assign(year=2015)
+        assert np.log(carried.predict(asked) / plain.predict(asked)) == pytest.approx(by_hand, abs=1e-9)
+
+
 def test_ar1_is_the_last_residual_dying_away_whatever_the_weights():
     X, y = shaped("whole")
     last = X[X.year == 2012]

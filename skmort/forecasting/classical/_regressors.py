@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmort._core.messages import listing
+from skmort._core.messages import listing, warn
 from skmort._core.panel import Panel
 from skmort._core.typing import Floats
 from skmort._estimator.base import public
@@ -26,9 +26,11 @@ from skmort.forecasting.classical._family import (
     project_family,
 )
 from skmort.forecasting.classical._family_errors import family_errors
-from skmort.forecasting.classical._surface import Specification
+from skmort.forecasting.classical._surface import Specification, first_guess, grid_of
 from skmort.forecasting.errors._sources import Estimation
 
+_NOISY = 0.1  # the scatter of log rates
+_STANDS_OUT = 3.0
 _INDEX_NAMES = ["level", "slope", "bend"]
 _SPECIFICATIONS = {"lee_carter": LEE_CARTER, "renshaw_haberman": RENSHAW_HABERMAN, **PRESETS}
 
@@ -95,6 +97,7 @@ class FamilyRegressor(PanelRegressor[list[PopulationFit]]):
             warn_of_missed_ages(panel, self._fitted(panel), self._member.name)
         if spec.responses is None:
             self.age_response_ = age_responses(panel, fit)
+            _warn_of_a_weak_index(panel)
         self.period_index_ = period_indices(panel, fit)
         if spec.cohort:
             self.cohort_effect_ = _cohort_effects(panel, fit)
@@ -110,6 +113,25 @@ class FamilyRegressor(PanelRegressor[list[PopulationFit]]):
     def _summarise(self, title: str, table: pd.DataFrame) -> Summary:
         facts = self._facts() | {"parameters": self.n_params_, "Poisson deviance": self.deviance_}
         return Summary(title, facts, table, [] if self.converged_ else ["The fit did not converge."])
+
+
+def _warn_of_a_weak_index(panel: Panel) -> None:
+    """Lee-Carter follows the strongest pattern over age and year. If noise makes one as strong, chance chooses."""
+    for population in range(len(panel.populations)):
+        whole = grid_of(panel, population, panel.noise.has_exposure)
+        ages = (whole.weight * np.abs(whole.response)).any(axis=1)
+        grid = whole._replace(response=whole.response[ages], weight=whole.weight[ages])
+        deviation = first_guess(grid)[1]
+        scale = np.sqrt((grid.weight * (grid.response if grid.poisson else 1)).mean(axis=1, keepdims=True))
+        strengths = np.linalg.svd(deviation * scale, compute_uv=False) ** 2
+        is_noisy = strengths[1:].sum() > _NOISY**2 * (scale**2).sum() * len(panel.years)
+        if len(strengths) > 5 and is_noisy and strengths[0] < _STANDS_OUT * strengths[1]:
+            warn(
+                f"The data{panel.describe(population)} are too small for this LeeCarterRegressor: their trend hardly "
+                "stands out from the noise, so a few deaths can change the forecast greatly. Use "
+                "AutoMortalityRegressor, or group the ages."
+            )
+            return
 
 
 def age_effects(panel: Panel, fits: list[PopulationFit]) -> pd.Series:

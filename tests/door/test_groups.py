@@ -1,0 +1,186 @@
+"""Any model answers for any age groups."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.compose import make_column_transformer
+from sklearn.linear_model import PoissonRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import (
+    FunctionTransformer,
+    OneHotEncoder,
+    PolynomialFeatures,
+    SplineTransformer,
+    StandardScaler,
+)
+
+import skmort
+from skmort import TableRegressor, annuity, life_expectancy, predict_life_table
+from skmort.experience import actual_vs_expected
+from tests.cases import COUNTS, denmark
+from tests.truth import regroup, single_ages, true_rate, years_lived
+
+MEN = pd.concat(denmark(years=(2012, 2012), sex="male"), axis=1)
+FIVE = range(50, 86, 5)
+MODELS = {
+    "lee_carter": skmort.LeeCarterRegressor(),
+    "table": TableRegressor(),
+    "quasi": skmort.QuasiBinomialRegressor(link="cloglog", rate="m"),
+    "glm": skmort.RateRegressor(PoissonRegressor()),
+}
+
+
+def cells(ages, width, year=2019):
+    return pd.DataFrame({"age": ages, "age_width": width, "year": year})
+
+
+@given(st.sets(st.integers(1, 99), max_size=6), st.booleans())
+def test_a_population_against_its_own_table_has_a_ratio_of_one_in_any_groups(starts, widths):
+    table = TableRegressor().fit(*regroup(MEN, range(100), widths=widths))
+    result = actual_vs_expected(table, *regroup(MEN, [0, *sorted(starts)]), by="age", level=None)
+    assert_allclose(result.expected, result.deaths, atol=1e-6)
+
+
+def test_without_exposures_a_table_adds_up_by_survivors_and_says_where_that_matters():
+    rate = true_rate(np.arange(111), 2019)
+    table, lived = TableRegressor().fit(pd.DataFrame({"age": range(111)}), rate), years_lived(rate)
+    assert table.predict(cells([90], 10)) == pytest.approx(np.average(rate[90:100], weights=lived[90:100]))
+    with pytest.warns(UserWarning, match=r"ages 65\+ depends much on how old the people"):
+        assert table.predict(cells([65], np.inf)) == pytest.approx(np.average(rate[65:], weights=lived[65:]))
+
+
+def test_other_people_in_a_wide_group_get_a_warning():
+    table, (X, y) = TableRegressor().fit(*regroup(MEN, range(100))), regroup(MEN, [0, 1, *range(5, 66, 5)])
+    with pytest.warns(UserWarning, match=r"ages 65\+ depends much"):
+        actual_vs_expected(table, X, y / 50)
+
+
+@pytest.mark.parametrize("starts", [[0, 1, *range(5, 86, 5)], [0, 1, *range(5, 86, 10)]])
+def test_split_groups_keep_their_rates_and_follow_the_true_curve(starts):
+    X, y = regroup(single_ages().query("year == 2019"), starts)
+    single = TableRegressor().fit(X, y).predict(cells(range(111), 1))
+    lived = years_lived(single)
+    assert_allclose(np.add.reduceat(single * lived, starts) / np.add.reduceat(lived, starts), y.deaths / y.exposure)
+    assert_allclose(single[40:95], true_rate(np.arange(40, 95), 2019), rtol=0.05)
+    assert (np.diff(single[30:]) > 0).all()
+
+
+def test_splitting_a_group_of_very_unlike_ages_gets_a_warning():
+    X, y = regroup(single_ages().query("year == 2019"), [0, 5, 15, 45, 65])
+    for age in (0, 20, 70):
+        with pytest.warns(UserWarning, match=f"ages {age} are part of a group"):
+            TableRegressor().fit(X, y).predict(cells([age], 1))
+
+
+@pytest.mark.parametrize("name", MODELS)
+@given(st.lists(st.tuples(st.integers(50, 80), st.sampled_from([1, 2, 5, 10])), min_size=2, max_size=5))
+def test_a_rows_answer_does_not_depend_on_the_others(name, groups):
+    model, rows = (
+        clone(MODELS[name]).fit(*regroup(single_ages(50).query("year > 2010"), FIVE)),
+        cells(*zip(*groups, strict=True)),
+    )
+    assert_allclose(model.predict(rows), [model.predict(rows[i : i + 1])[0] for i in range(len(rows))], rtol=1e-9)
+
+
+def test_an_age_without_a_width_that_starts_a_group_is_that_group_and_a_mix_is_queried():
+    table = TableRegressor("q").fit(cells(FIVE, 5), np.linspace(0.02, 0.5, 8))
+    with pytest.warns(UserWarning, match="taken as those groups.*`age_width`"):
+        together = table.predict(pd.DataFrame({"age": [65, 66]}))
+    assert_array_equal(together, table.predict(cells([65, 66], [5, 1])))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_intervals_and_paths_of_added_up_groups_match_those_of_their_deaths(name):
+    X, y = regroup(single_ages(50, 2e4).query("year > 2004"), range(50, 90), end=90)
+    model, (groups, counts) = clone(MODELS[name]).fit(X, y), regroup(X.join(y).drop(columns="age_width"), FIVE, end=90)
+    last, single = groups[groups.year == 2019], X.year == 2019
+    by_hand = np.add.reduceat(
+        model.simulate(X[single], 4000, 0) * y.exposure[single].to_numpy(), range(0, 40, 5), axis=1
+    )
+    paths = model.simulate(last, 4000, 1) * counts.exposure[last.index].to_numpy()
+    assert_allclose(paths.mean(axis=0), by_hand.mean(axis=0), rtol=0.005)
+    assert_allclose(paths.std(axis=0), by_hand.std(axis=0), rtol=0.1)
+    width = np.diff(model.predict_interval(last))[:, 0] * counts.exposure[last.index]
+    assert_allclose(width, 2 * 1.96 * np.sqrt(by_hand.var(axis=0) + by_hand.mean(axis=0)), rtol=0.12)
+
+
+def test_a_forecast_from_single_ages_meets_published_groups_as_it_meets_their_ages():
+    X, y = denmark()
+    model, later = skmort.AutoMortalityRegressor().fit(X[X.year <= 2007], y[X.year <= 2007]), X.join(y)[X.year > 2007]
+    grouped = actual_vs_expected(model, *regroup(later, [0, 1, *range(5, 91, 5)]), by="year")
+    single = actual_vs_expected(model, later[list(X)], later[COUNTS], by="year")
+    assert_allclose(grouped.expected, single.expected, rtol=0.003)
+    assert_allclose(grouped.excess_upper - grouped.excess_lower, single.excess_upper - single.excess_lower, rtol=0.1)
+
+
+@pytest.mark.parametrize("top", [80, 85, 90])
+def test_a_last_row_that_is_plainly_open_is_compared_as_such(top):
+    table = TableRegressor().fit(*regroup(MEN, range(100)))
+    assert actual_vs_expected(table, *regroup(MEN, range(top + 1), widths=False)).ratio[0] == pytest.approx(1)
+
+
+def test_a_table_of_yearly_q_meets_a_years_population_or_a_cohort_that_is_followed():
+    rows = MEN.query("40 <= age < 85")
+    m = (rows.deaths / rows.exposure).to_numpy()
+    table, (X, y) = TableRegressor("q").fit(rows[["age"]], m / (1 + m / 2)), regroup(rows, range(40, 85, 5), end=85)
+    assert actual_vs_expected(table, X, y.round()).ratio[0] == pytest.approx(1, abs=0.03)
+    cohort = pd.DataFrame({"deaths": 1e4 * (1 - ((2 - m) / (2 + m)).reshape(-1, 5).prod(axis=1)), "exposure": 1e4})
+    assert actual_vs_expected(table, X, cohort, exposure="entering").ratio[0] == pytest.approx(1, abs=1e-4)
+    with pytest.warns(UserWarning, match="exposure='entering'"):
+        assert actual_vs_expected(table, X, cohort).ratio[0] == pytest.approx(1, abs=1e-4)
+
+
+def test_a_table_that_closes_with_an_open_group_does_not_end_there():
+    q = -np.expm1(-true_rate(np.arange(125), 2019))
+    right = np.append(1, np.cumprod(1 - q[80:])) @ 1.03 ** -np.arange(46.0)
+    table = TableRegressor("q").fit(pd.DataFrame({"age": range(86)}), np.append(q[:85], 1))
+    assert annuity(table, pd.DataFrame({"age": [80]}), 0.03).annuity[0] == pytest.approx(right, rel=0.02)
+    with pytest.warns(UserWarning, match="q leaps to 1 at age 84"):
+        TableRegressor("q").fit(pd.DataFrame({"age": range(85)}), np.append(q[:84], 1))
+
+
+STEPS = {
+    "splines": SplineTransformer(include_bias=False),
+    "scaled": StandardScaler().set_output(transform="pandas"),
+    "powers": make_pipeline(StandardScaler(), PolynomialFeatures(3, include_bias=False)),
+    "one-hot": OneHotEncoder(drop="first", sparse_output=False),
+    "logs": FunctionTransformer(np.log),
+}
+
+
+@pytest.mark.parametrize("step", STEPS)
+@pytest.mark.parametrize("starts", [range(60, 95), range(60, 95, 5)])
+@pytest.mark.parametrize("final", ["quasi", "glm"])
+def test_a_pipeline_on_the_raw_age_is_the_table_of_its_own_rates(step, starts, final):
+    X, y = regroup(single_ages(60).query("year > 2016"), starts, end=95)
+    columns = make_column_transformer((STEPS[step], ["age"]), ("passthrough", ["year"]))
+    model = make_pipeline(clone(columns), clone(MODELS[final])).fit(X, y)
+    table, members = (
+        TableRegressor().fit(X, model.predict(X)),
+        pd.DataFrame({"age": [62.5, 80], "year": 2018, "pension": 1}),
+    )
+    assert_allclose(annuity(model, members, 0.03, kind="period"), annuity(table, members, 0.03, kind="period"))
+    assert_allclose(predict_life_table(model, members[["year"]]), predict_life_table(table, members[["year"]]))
+
+
+@pytest.mark.parametrize("ask", [life_expectancy, predict_life_table, lambda model, X: annuity(model, X, 0.03)])
+@pytest.mark.parametrize("wrap", [clone, lambda model: make_pipeline(FunctionTransformer(), model)])
+def test_the_models_own_error_comes_through(ask, wrap):
+    model = wrap(skmort.LeeCarterRegressor()).fit(*denmark((60, 90), (2000, 2012)))
+    members = pd.DataFrame({"sex": ["female", "female", "M"], "age": 65, "year": 2013})
+    with pytest.raises(ValueError, match=r"population M \(column sex; row 2\)"):
+        ask(model, members)
+    with pytest.raises(ValueError, match=r"lacks the column\(s\) sex"):
+        ask(model, members.drop(columns="sex"))
+
+
+def test_paths_are_drawn_for_cells_and_not_for_each_member(monkeypatch):
+    table, sizes = TableRegressor().fit(*regroup(MEN, range(100))), []
+    simulate = table.simulate
+    monkeypatch.setattr(table, "simulate", lambda X, *args: sizes.append(len(paths := simulate(X, *args).T)) or paths.T)
+    actual_vs_expected(table, cells(np.arange(3000) % 30 + 60, 1, 2012), np.tile([0.02, 1], (3000, 1)))
+    assert sizes == [30]

@@ -1,0 +1,124 @@
+"""A model says when it is asked about populations or years that it does not tell apart, and standards carry both."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.compose import make_column_transformer
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import skmort
+from skmort import WhittakerRegressor, annuity, life_expectancy, predict_life_table
+from skmort.experience import actual_vs_expected
+from skmort.model_selection import YearSplit, backtest
+from tests.cases import denmark
+
+X, Y = denmark((55, 95), (1990, 2012))
+NOW, MEN = X.year == 2012, X.sex == "male"
+MEMBERS = pd.DataFrame({"sex": ["female", "male"], "age": 65, "year": 2012})
+NATION = skmort.LeeCarterRegressor().fit(X, Y)
+RESULTS = [life_expectancy, predict_life_table, lambda model, X, **options: annuity(model, X, 0.03, **options)]
+CURVES = [skmort.ParametricLawRegressor(), WhittakerRegressor()]
+
+
+@pytest.mark.parametrize("ask", RESULTS)
+@pytest.mark.parametrize("model", CURVES)
+def test_pooled_populations_get_a_warning(ask, model):
+    coded = [frame.assign(sex=1 + (frame.sex == "male")) for frame in (X, MEMBERS)]
+    for rows, kept, members in [
+        (X, NOW, MEMBERS),
+        (X, NOW, MEMBERS[1:]),
+        (X, NOW & MEN, MEMBERS[:1]),
+        (X[["age"]], NOW & MEN, MEMBERS),
+        (coded[0], NOW, coded[1]),
+    ]:
+        with pytest.warns(UserWarning, match="do not differ by sex"):
+            ask(clone(model).fit(rows[kept], Y[kept]), members)
+    assert len(ask(clone(model).fit(X[NOW & MEN], Y[NOW & MEN]), MEMBERS[1:]))
+
+
+@pytest.mark.parametrize("ask", RESULTS)
+def test_a_sex_that_a_pipeline_drops_gets_a_warning(ask):
+    model = make_pipeline(
+        make_column_transformer((StandardScaler(), ["age", "year"])), skmort.QuasiBinomialRegressor(rate="m")
+    )
+    with pytest.warns(UserWarning, match="do not differ by sex"):
+        ask(model.fit(X, Y), MEMBERS)
+
+
+@pytest.mark.parametrize("ask", RESULTS)
+@pytest.mark.parametrize("model", [*CURVES, skmort.TableRegressor()])
+def test_other_years_of_a_model_without_years_get_a_warning(ask, model):
+    fitted = clone(model).fit(X[NOW & MEN], Y[NOW & MEN])
+    assert len(ask(fitted, MEMBERS[1:].assign(year=2013)))
+    with pytest.warns(UserWarning, match="those of about 2012, not of 2030"):
+        ask(fitted, MEMBERS[1:].assign(year=2030))
+    with pytest.warns(UserWarning, match="a cohort meets no improvement"):
+        ask(fitted, MEMBERS[1:], kind="cohort")
+
+
+def test_a_pooled_or_older_standard_is_fair_for_expected_deaths():
+    law = skmort.ParametricLawRegressor().fit(X[~NOW], Y[~NOW])
+    assert actual_vs_expected(law, X[NOW], Y[NOW]).expected[0] == pytest.approx(law.predict(X[NOW]) @ Y.exposure[NOW])
+
+
+def scheme(factor=0.8, years=(2005, 2012)):
+    rows = X.year.between(*years) & X.age.between(60, 90)
+    exposure = Y.exposure[rows] / 50
+    return X[rows], pd.DataFrame({"deaths": factor * exposure * NATION.predict(X[rows]), "exposure": exposure})
+
+
+@pytest.mark.parametrize("wrap", [clone, lambda model: skmort.GroupedRegressor(model, "sex")])
+@pytest.mark.parametrize("year", [None, "year"])
+def test_a_scheme_follows_its_standards_populations_and_years(wrap, year):
+    model = wrap(WhittakerRegressor(1, standard=NATION, year=year)).fit(*scheme())
+    for rows in (X, X.assign(year=X.year + 30)):
+        assert_allclose(pickle.loads(pickle.dumps(model)).predict(rows), 0.8 * NATION.predict(rows), rtol=1e-5)
+
+
+def test_a_scheme_like_the_nation_has_its_annuities_and_at_least_its_uncertainty():
+    model, members = WhittakerRegressor(1, standard=NATION).fit(*scheme(1)), MEMBERS.assign(year=2040)
+    own, nation = (annuity(fitted, members, 0.03, level=0.9, random_state=0) for fitted in (model, NATION))
+    assert_allclose(own.annuity, nation.annuity, rtol=1e-4)
+    assert_allclose(own.upper - own.lower, nation.upper - nation.lower, rtol=0.15)
+    assert_allclose(*(fitted.predict_interval(members, exposure=1e9) for fitted in (model, NATION)), rtol=0.03)
+
+
+def test_rows_may_leave_out_the_year_and_the_one_sex_of_a_scheme():
+    rows, y = scheme(years=(2010, 2012))
+    model = WhittakerRegressor(1, standard=NATION).fit(rows[rows.sex == "male"], y[rows.sex == "male"])
+    assert model.predict(MEMBERS[["age"]])[0] == pytest.approx(0.8 * NATION.predict(MEMBERS.assign(year=2011))[1])
+    assert annuity(model, MEMBERS[["age"]], 0.03).annuity[0] > annuity(NATION, MEMBERS, 0.03, kind="period").annuity[1]
+
+
+def test_an_unfitted_standard_is_fitted_on_the_same_rows_and_a_fitted_one_is_copied():
+    model, nation = WhittakerRegressor(1, standard=skmort.LeeCarterRegressor()).fit(X, Y), clone(NATION).fit(X, Y)
+    assert not hasattr(model.standard, "ages_")
+    assert_allclose(model.predict(MEMBERS.assign(year=2030)), NATION.predict(MEMBERS.assign(year=2030)), rtol=1e-4)
+    model = WhittakerRegressor(1, standard=nation).fit(*scheme())
+    nation.fit(X, Y.assign(deaths=2 * Y.deaths))
+    assert_allclose(model.predict(MEMBERS), 0.8 * NATION.predict(MEMBERS), rtol=1e-5)
+
+
+def test_a_standard_by_year_holds_its_last_year_with_a_warning():
+    table = skmort.TableRegressor().fit(X, NATION.predict(X))
+    model = WhittakerRegressor(1, standard=table).fit(*scheme())
+    with pytest.warns(UserWarning, match="no forecaster"):
+        assert_allclose(annuity(model, MEMBERS, 0.03), annuity(model, MEMBERS, 0.03, kind="period"))
+
+
+@pytest.mark.parametrize("model", [WhittakerRegressor(1, standard=NATION), FrozenEstimator(NATION)])
+def test_a_backtest_says_when_a_part_has_seen_the_test_years(model):
+    with pytest.warns(UserWarning, match="fitted on the test years"):
+        backtest(model, X, Y, YearSplit(1, 3), level=None)
+
+
+def test_a_backtest_refits_an_unfitted_standard():
+    models = {"scheme": WhittakerRegressor(1, standard=clone(NATION)), "nation": NATION}
+    errors = backtest(models, X, Y, YearSplit(1, 3), level=None).summary().log_mse
+    assert np.ptp(errors) < 1e-4 * errors.min()

@@ -1,0 +1,34 @@
+"""No answer of the trial is silently wrong, most are simply right, and clean questions are silent."""
+
+import pytest
+
+import skmort
+from tests.door.trial import ESTIMATORS, RESULTS, has_features, run
+
+# A model that is no forecaster must say so when asked about later years, so it has fewer answers to give.
+WITHOUT_A_FORECAST = {"boosting", "forest", "laws", "surfaces", "table", "table of q"}
+LATER = [name for name in RESULTS if "later" in name or "cohort" in name]
+
+
+def test_every_estimator_is_in_the_trial():
+    parts = [part for model in ESTIMATORS.values() for part in (model, getattr(model, "estimator", None))]
+    assert {type(part).__name__ for part in parts} >= {name for name in skmort.__all__ if name.endswith("Regressor")}
+
+
+@pytest.mark.parametrize("is_piped", [False, True], ids=["bare", "piped"])
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_answers_are_right_or_come_with_a_warning(name, is_piped):
+    answers, model = run(name, is_piped), ESTIMATORS[name]
+    assert not len(wrong := answers[answers.outcome == "wrong"]), wrong.to_string()
+
+    is_clean = answers.result != "A/E, 65+"
+    if name in WITHOUT_A_FORECAST:
+        assert (answers.outcome[answers.result.isin(LATER)] == "told").all()
+        is_clean &= ~answers.result.isin(LATER)
+    if has_features(model) and name not in WITHOUT_A_FORECAST:  # to a line, an open group is one age unless stated
+        is_clean &= ~answers["shape"].str.contains("unstated|85" if is_piped else "unstated")
+    if hasattr(model, "link"):  # theta needs counts
+        is_clean &= answers["shape"] != "rates alone"
+    if name == "laws":  # each is for a period, and not for the years in it
+        is_clean &= answers["shape"] != "five by five"
+    assert not len(told := answers[is_clean & (answers.outcome == "told")]), told.to_string()
