@@ -1,7 +1,7 @@
 """Mortality models as scikit-learn estimators."""
 
 from skmort import binomial, datasets, experience, io, laws, metrics, model_selection, plotting
-from skmort._door.wrapped import predict_interval
+from skmort._door.predict import predict_interval
 from skmort.binomial._beta import BetaBinomialRegressor
 from skmort.binomial._quasi import QuasiBinomialRegressor
 from skmort.forecasting.automatic._regressor import AutoMortalityRegressor

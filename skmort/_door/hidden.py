@@ -14,12 +14,13 @@ import pandas as pd
 from skmort._core.cells import Periods, Rate
 from skmort._core.typing import Floats, Ints
 from skmort._input.features import as_modelled, tied_columns
-from skmort._input.groups import resolve_ages
+from skmort._input.groups import Spacing, resolve_ages, spacing_of
 from skmort._input.meaning import FittedAges, ages_by_population
 from skmort._input.table import Table, stack_tables
 from skmort._input.target import Target
 
 _AGES, _YEARS = np.arange(131.0), np.arange(1750.0, 2151)
+_WIDTHS = np.array([1.0, 2, 3, 5, 10, 15, 20])
 _TOLERANCE = 1e-6  # of a feature's range
 
 Transform = Callable[[Periods], Table]  # from spans of ages or of years to the final estimator's features
@@ -36,23 +37,42 @@ def recover_ages(
     `by_year` also takes the age of its rows.
     """
     features, target, fitted = training
-    start, varying = _recover(by_age, _AGES, features)
+    width = _training_width(by_age, features)
+    start, varying = _recover(by_age, _AGES, features, width)
     if start is None or tied_columns(features, [i for i in range(len(features.columns)) if i not in varying], start):
         return None
-    year = None if by_year is None else _recover(partial(by_year, start[0]), _YEARS, features)[0]
+    year = None if by_year is None else _recover(partial(by_year, start[0]), _YEARS, features, None)[0]
     periods = None if year is None else Periods(year, np.ones(len(year)))
-    rows = resolve_ages(start, np.full(len(start), np.nan), target, rate)
+    ages = np.unique(start)
+    if width is None and spacing_of(ages) is Spacing.UNEVEN and (step := np.gcd.reduce(np.diff(ages).astype(int))) >= 5:
+        width = float(step)  # groups of which some are missing, as in a fold of a search
+    rows = resolve_ages(start, np.full(len(start), width or np.nan), target, rate)
     found = ages_by_population(rows, target, rate, np.zeros(len(start), dtype=np.intp), periods)[0]
     return as_modelled(found, start, target, fitted, rate)
 
 
-def _recover(transform: Transform, candidates: Floats, features: Table) -> tuple[Floats | None, list[int]]:
+def _training_width(transform: Transform, features: Table) -> float | None:
+    """The one width of all training rows, if some feature depends on the width alone."""
+    widths = np.repeat(_WIDTHS, 2)
+    with suppress(ValueError, TypeError), np.errstate(all="ignore"):
+        made = transform(Periods(np.tile([60.0, 70.0], len(_WIDTHS)), widths))
+        for own, seen in zip(made.columns, features.columns, strict=True):
+            values = np.asarray(own, dtype=float)
+            if np.ptp(values) > 0 and (values[::2] == values[1::2]).all() and np.ptp(seen) == 0:
+                matches = widths[np.isclose(values, seen[0])]
+                return float(matches[0]) if len(matches) == 2 else None
+    return None
+
+
+def _recover(
+    transform: Transform, candidates: Floats, features: Table, width: float | None
+) -> tuple[Floats | None, list[int]]:
     """The value of one axis in each training row, and the features that change with it."""
-    values, made = _transform_what_works(transform, candidates)
+    values, made = _transform_what_works(transform, candidates, width or 1.0)
     if made is None or len(made.columns) != len(features.columns):
         return None, []
     with suppress(ValueError), np.errstate(all="ignore"):
-        wider = transform(Periods(values, np.full(len(values), 2.0)))
+        wider = transform(Periods(values, np.full(len(values), width or 2.0)))
         if not all(pd.Series(a).equals(pd.Series(b)) for a, b in zip(made.columns, wider.columns, strict=True)):
             return None, []  # such steps place each group themselves
 
@@ -64,15 +84,15 @@ def _recover(transform: Transform, candidates: Floats, features: Table) -> tuple
     return None if np.isnan(found).any() or np.ptp(found) == 0 else found, varying
 
 
-def _transform_what_works(transform: Transform, candidates: Floats) -> tuple[Floats, Table | None]:
+def _transform_what_works(transform: Transform, candidates: Floats, width: float) -> tuple[Floats, Table | None]:
     """A step may refuse values that it has not seen."""
     with np.errstate(all="ignore"):
         with suppress(ValueError, TypeError):
-            return candidates, transform(Periods(candidates, np.ones(len(candidates))))
+            return candidates, transform(Periods(candidates, np.full(len(candidates), width)))
         made = {}
         for value in candidates:
             with suppress(ValueError, TypeError):
-                made[value] = transform(Periods(np.array([value]), np.ones(1)))
+                made[value] = transform(Periods(np.array([value]), np.array([width])))
     return np.array(list(made)), stack_tables(list(made.values())) if made else None
 
 

@@ -4,17 +4,20 @@ import numpy as np
 
 from skmort._core.cells import AgeGroups, Rate
 from skmort._core.messages import listing, warn
+from skmort._core.typing import Floats, Ints
 from skmort._door.view import View
-from skmort._input.groups import resolve_ages
+from skmort._input.groups import distinct_groups, resolve_ages
 from skmort._input.last_group import VERY_OLD
+from skmort._input.table import rows_by_code
 from skmort._input.target import Target
 
+_FEWEST_DEATHS = 3
 _MATERIAL = 0.05  # the share of all deaths from which a doubt about the last age is worth a warning
 
 
 def observed_groups(view: View, target: Target, rate: Rate = Rate.CENTRAL) -> AgeGroups | None:
     """Read the rows as `fit` would, but as the model's groups if they all start one. None if they have no age."""
-    if view.roles.age is None:
+    if view.roles.age is None or (view.has_features and view.table.names is None):  # such a column may be anything
         return None
     age, stated = view.age, view.stated.width
     if not np.isnan(stated).any():
@@ -30,11 +33,23 @@ def observed_groups(view: View, target: Target, rate: Rate = Rate.CENTRAL) -> Ag
         width = np.where(is_last & is_cut_short, read.width, width)
         doubt = "" if ends_here[is_last].all() else doubt
 
-    if doubt and target.deaths[is_last].sum() > _MATERIAL * target.deaths.sum():
+    groups = AgeGroups(age, np.where(np.isnan(stated), width, stated))
+    oldest = np.zeros(view.population.max() + 1)
+    np.maximum.at(oldest, view.population, age * target.used)
+    if doubt and target.deaths[age == oldest[view.population]].sum() > _MATERIAL * target.deaths.sum():
         warn(doubt)
-    elif len(ages) > 2 and np.isnan(stated).all() and any(view.fitted[1]):
-        step, usual = np.median(np.diff(ages)), np.median(width[target.used & ~is_last])
-        if step >= 5 and step > usual:
-            reading = "single years" if usual == 1 else "its own groups"
-            warn(f"The model takes the ages {listing(ages, 4)} as {reading}. If they start others, add `age_width`.")
-    return AgeGroups(age, np.where(np.isnan(stated), width, stated))
+    elif np.isnan(stated).all() and any(view.fitted[1]):
+        _warn_of_long_steps(groups.take(target.used), view.population[target.used], target.deaths[target.used])
+    return groups
+
+
+def _warn_of_long_steps(rows: AgeGroups, population: Ints, deaths: Floats) -> None:
+    """Ages that lie further apart than their groups are wide may start wider groups, unless they are a few people's."""
+    for _, own in rows_by_code(population):
+        groups = distinct_groups(rows.take(own))[0]
+        steps, is_round = np.diff(groups.start), (groups.start[groups.start > 1] % 5 == 0).all()
+        could_be_groups = deaths[own].sum() >= _FEWEST_DEATHS * len(groups) or (is_round and len(groups) > 2)
+        if could_be_groups and len(steps) and np.mean(steps >= np.maximum(groups.width[:-1] + 1, 5)) >= 0.5:
+            reading = "single years" if np.median(groups.width) == 1 else f"the groups {listing(groups.labels(), 3)}"
+            warn(f"The ages {listing(groups.start, 4)} are taken as {reading}. If they start others, add `age_width`.")
+            return

@@ -13,11 +13,13 @@ from skmort._core.cells import AgeGroups, Rate
 from skmort._core.messages import check_whole_number, collect_warnings, listing, warn, warn_once
 from skmort._core.noise import quotient, rate_interval
 from skmort._core.typing import Bools, Floats, Ints
-from skmort._door.regroup import Wanted, from_additive, groups_to_ask, regroup, to_additive
+from skmort._door.regroup import Wanted, from_additive, groups_to_ask, holds_the_rest, regroup, to_additive
 from skmort._door.scope import Use, check_scope, takes_notice_of_widths
 from skmort._door.view import View
-from skmort._door.wrapped import predict_interval, simulate
-from skmort._input.meaning import Regrouping, Years
+from skmort._door.wrapped import own_interval, simulate
+from skmort._input.groups import Spacing, spacing_of
+from skmort._input.last_group import VERY_OLD
+from skmort._input.meaning import FittedAges, Regrouping, Years
 from skmort._input.table import Table, first_rows, joint_codes, rows_by_code, stack_tables
 
 _RATES_AT_ONCE = 5_000_000
@@ -56,7 +58,7 @@ class Question:
         exposure: Floats | None = None,
     ) -> None:
         rows = np.arange(view.table.n_rows) if rows is None else rows
-        self.view, self.kind = view, kind or view.rate
+        self.view, self.kind, self._use = view, kind or view.rate, use
         self._year = view.periods.middle[rows] if years is None else years
         self._has_own_years = years is not None
 
@@ -103,20 +105,23 @@ class Question:
         if is_own.any():
             rows = self.view.for_model(self._make_rows(self.cell[is_own]))
             own_exposure = None if exposure is None else exposure[is_own]
-            limits[is_own] = predict_interval(self.view.model, rows, level, own_exposure, kind)
+            limits[is_own] = own_interval(self.view.model, rows, level, own_exposure, kind)
         if not is_own.all():
-            has_noise = kind == "prediction" and self.view.meaning is not None and self.view.meaning.noise.is_known
-            lives = (self._usual_exposure() if exposure is None else exposure) if has_noise else None
-            limits[~is_own] = rate_interval(self.rates, self.log_variance(kind), level, lives, self.kind)[~is_own]
+            variance, lives = self.log_variance(kind), None
+            # A model of rates alone has learnt their scatter, unless it is a fixed table.
+            is_known = self.view.meaning is not None and self.view.meaning.noise.is_known
+            if kind == "prediction" and (is_known or variance.max() < 1e-10):
+                lives = self._usual_exposure() if exposure is None else exposure
+            limits[~is_own] = rate_interval(self.rates, variance, level, lives, self.kind)[~is_own]
         return limits
 
     def log_variance(self, kind: str) -> Floats:
         """Of each row's log rate: the true one for a "prediction", and the model's mean for "confidence"."""
         rows = self.view.for_model(self._asked)
-        upper = predict_interval(self.view.model, rows, special.erf(2**-0.5), _WITHOUT_NOISE, kind)[:, 1]
+        upper = own_interval(self.view.model, rows, special.erf(2**-0.5), _WITHOUT_NOISE, kind)[:, 1]
         spread = np.log(quotient(self._from_own(upper[None])[0], self.cell_rates, 1.0))
-        if self._weights is not None and np.diff(self._weights.indptr).max() > 1:
-            # That was for errors that move in step. The paths show how far they cancel.
+        if self._weights is not None and np.diff(self._weights.indptr).max() > 1 and not self.view.has_features:
+            # That was for errors that move in step, as the misfit of features does. The paths show how far they cancel.
             own: Floats = np.vstack(collect_warnings(list, self._own_paths(_PATHS_FOR_A_SPREAD, 0))[0])
             in_step = self._from_own((self._predicted + own.std(axis=0))[None])[0] - self.cell_rates
             spread = spread * np.minimum(quotient(self._from_own(own).std(axis=0), in_step, 1.0), 1)
@@ -153,17 +158,9 @@ class Question:
             return is_own
         codes, options = view.fitted
         for code, cells in rows_by_code(codes[self._rows]):
-            wanted = groups.take(cells)
-            if (fitted := options[code]) is None:
-                is_own[cells] = (wanted.width == 1) | _reads_groups(view)
-                continue
-            holder = fitted.groups.containing(wanted.start)
-            is_split = (holder >= 0) & (fitted.groups.width[holder] > 1) & (not view.is_curve)
-            is_own[cells] = (fitted.groups.width_at(wanted.start) == wanted.width) | ((wanted.width == 1) & ~is_split)
-        if (
-            view.is_curve and not is_own.all() and not view.passes_widths
-        ):  # among single ages, a group would pass for one
-            is_own &= groups.width == 1
+            is_own[cells] = is_own_group(view, options[code], groups.take(cells), self._use)
+        if view.is_curve and not is_own.all() and not view.passes_widths:
+            is_own &= groups.width == 1  # among single ages, a group would pass for one
         if view.rate is Rate.WHOLE_GROUP and self.kind is not Rate.WHOLE_GROUP:
             is_own &= groups.width == 1
         if not is_own.all() and view.needs_own_rows:
@@ -205,7 +202,7 @@ class Question:
         entries: list[Any] = [(np.ones(done), np.flatnonzero(self._is_own), np.arange(done))]
         self._power = np.ones(len(self._rows))
         settings = {
-            "is_flat": view.meaning.regrouping is Regrouping.FLAT,
+            "is_flat": view.meaning.regrouping is Regrouping.FLAT and self._use is Use.PREDICT,
             "has_years": view.meaning.years is not Years.NONE,
         }
         for (cells, fitted, groups, is_fitted, wanted), rows in zip(blocks, parts[1:], strict=True):
@@ -246,9 +243,33 @@ class Question:
             ]  # they were raised above
 
 
-def _reads_groups(view: View) -> bool:
-    """Whether a model that does not tell its ages knows a row's group, by its label or its width."""
-    return view.table.holds_labels(view.roles.axes[0]) or takes_notice_of_widths(view)
+def is_own_group(view: View, fitted: FittedAges | None, wanted: AgeGroups, use: Use) -> Bools:
+    """Whether the model itself has a rate for each of some groups of one population, or can say that it has none."""
+    meaning = view.meaning
+    if fitted is None:
+        if meaning is not None and meaning.places_groups:  # at a Pipeline's scale of age, it places them wrongly
+            return np.isin(wanted.width, meaning.ages[0].groups.width)
+        knows_groups = view.table.holds_labels(view.roles.axes[0]) or takes_notice_of_widths(view)
+        return (wanted.width == 1) | knows_groups
+    own, holder = fitted.groups, fitted.groups.containing(wanted.start)
+    is_inside = (holder >= 0) & (own.width[holder] > 1) & (not view.is_curve)
+    is_own = (own.width_at(wanted.start) == wanted.width) | ((wanted.width == 1) & ~is_inside)
+    if not own.stated and meaning is not None and not view.is_curve:
+        # A width that was only guessed gives way to the row's: between ages at uneven steps, and at a very old end.
+        starts_one = own.start[holder] == wanted.start
+        is_uneven = own.holes.any() and spacing_of(own.start) is Spacing.UNEVEN
+        if use is Use.PREDICT and (is_uneven or meaning.regrouping is Regrouping.LENIENT):
+            is_own |= starts_one & (wanted.width <= np.diff(own.start, append=np.inf)[holder])
+        if own.start[-1] >= VERY_OLD and (fitted.exposure is None or holds_the_rest(fitted)):
+            is_own |= (wanted.start == own.start[-1]) & wanted.is_open
+    if not view.has_features or meaning is None or meaning.places_groups:
+        return is_own
+    # Beyond its groups, a line through their first ages gives further groups of that width, and no single ages.
+    usual = np.median(own.width)
+    is_beyond = (holder < 0) & ~wanted.is_open & (1 < usual < np.inf)
+    if (is_beyond & (wanted.width != usual)).any():
+        warn_of_own_rows(wanted.take(is_beyond & (wanted.width != usual)))
+    return is_own | is_beyond
 
 
 def warn_of_own_rows(groups: AgeGroups) -> None:

@@ -134,18 +134,18 @@ def _closed(ages: Floats, source: Ints, single: Floats, fitted: Ints) -> tuple[F
     return np.append(ages, whole.start[added]), sources, np.hstack([single, rates[:, added]])
 
 
-def _holds_the_rest(fitted: FittedAges) -> bool:
+def holds_the_rest(fitted: FittedAges) -> bool:
     """Whether a very old last age, which was taken for a single one, has the people of all older ages too."""
     groups = fitted.groups
     if fitted.exposure is None or groups.stated or not AS_GOOD_AS_OPEN <= groups.end[-1] < np.inf:
         return False
-    return bool(fitted.exposure[-1].sum() > fitted.exposure[-2:][0].sum())
+    return bool(fitted.exposure[-1].sum() > 0.85 * fitted.exposure[-2:][0].sum())  # a single age has about 0.65
 
 
 def _within_reach(fitted: FittedAges, group: AgeGroups, age: Floats, is_flat: bool) -> Bools:
     """An open group stops where the table does, if nobody is left beyond that."""
     own = fitted.groups
-    stops = own.ends or _holds_the_rest(fitted) or (is_flat and own.end.max() >= AS_GOOD_AS_OPEN)
+    stops = own.ends or holds_the_rest(fitted) or (is_flat and own.end.max() >= AS_GOOD_AS_OPEN)
     return ~(stops & group.is_open & (age >= own.end.max()) & (age > group.start))
 
 
@@ -173,7 +173,7 @@ def _people(
     log_size = np.array([_filled_in(row) for row in size])
     # In later years the cohorts have moved up the ages.
     cohort = (np.searchsorted(groups.start, ages[member] - away[own] + 1e-9) - 1).clip(min=0)
-    if _holds_the_rest(fitted):
+    if holds_the_rest(fitted):
         cohort = np.where(holder[member] == len(groups) - 1, len(groups) - 1, cohort)
     log_people = lived[own, member] + log_size[own, cohort]
 

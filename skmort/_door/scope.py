@@ -8,13 +8,15 @@ import pandas as pd
 
 from skmort._core.cells import AgeGroups, Periods
 from skmort._core.messages import collect_warnings, listing, warn
-from skmort._core.typing import Floats, Ints
+from skmort._core.typing import Bools, Floats, Ints
 from skmort._door.columns import bare_name
 from skmort._door.view import View
+from skmort._input.last_group import VERY_OLD
 from skmort._input.meaning import Years
 from skmort._input.table import Table, first_rows, label_text
 
 _YEARS_THAT_MATTER = 3  # in as many, the usual improvement moves a life expectancy at 65 by some 2%
+_FAR = 150  # years from those asked, beyond any data
 _SAMPLED_POPULATIONS = 10
 _SAMPLED_ROWS = 500
 
@@ -41,6 +43,22 @@ def check_scope(view: View, use: Use, years: Floats, follows_cohorts: bool) -> N
         )
 
 
+def is_deep_in_an_open_group(view: View, rows: Ints | slice = slice(None), ages: Floats | None = None) -> Bools:
+    """Whether a result from these ages on rests only on the assumed shape of one of the model's open groups."""
+    codes, options = view.fitted
+    last = [own.groups.start[-1] if own and own.groups.is_open[-1] and not view.is_curve else np.inf for own in options]
+    start = np.array(last)[codes[rows]]
+    return ((view.age[rows] if ages is None else ages) > start + 2) & (start < VERY_OLD - 1)
+
+
+def warn_of_an_open_group(ages: Floats) -> None:
+    if len(ages):
+        warn(
+            f"The ages {listing(np.unique(np.floor(ages)), 3)} lie inside the model's open group, whose split into "
+            "single ages is assumed and may be 10% off. Fit the model on data that reach those ages."
+        )
+
+
 def years_of(view: View) -> Years:
     """What the model declares. A model of features is tried, since trees and splines stop where their data do."""
     declared = Years.FORECAST if view.meaning is None else view.meaning.years
@@ -49,13 +67,21 @@ def years_of(view: View) -> Years:
     if view.roles.year is None:
         return Years.NONE
     latest = np.floor(view.periods.middle.max())
-    past, later, much_later = (_sample_rates(view, year=latest + step) for step in (-200, 150, 200))
+    past, later, much_later = (_sample_rates(view, year=latest + step) for step in (-_FAR, _FAR, _FAR + 50))
     if later is None or much_later is None:
         return Years.OBSERVED
     if not np.array_equal(later, much_later):
         return Years.FORECAST
     now = _sample_rates(view, year=latest)
     return Years.NONE if np.array_equal(past, later) and np.array_equal(now, later) else Years.OBSERVED  # type: ignore[arg-type]
+
+
+def follows_cohorts(view: View) -> bool:
+    """Whether a cohort is the natural question: the rates change with the year, and are not a curve for each year."""
+    years = years_of(view)
+    if view.is_curve and years is Years.OBSERVED:
+        return _sample_rates(view, year=np.floor(view.periods.middle.max()) + _FAR) is not None
+    return view.roles.year is not None and years is not Years.NONE
 
 
 def _check_years(view: View, use: Use, asked: Floats, follows_cohorts: bool) -> None:

@@ -13,7 +13,9 @@ from skmort._core.typing import Bools, Floats, Ints
 from skmort._door.columns import bare_name, find_inputs, find_roles, with_labels
 from skmort._door.hidden import recover_ages
 from skmort._door.wrapped import Described, describe, fitted_ages, members
-from skmort._input.axes import years_like
+from skmort._input.axes import read_ages, years_like
+from skmort._input.features import readable
+from skmort._input.groups import as_joined
 from skmort._input.meaning import FittedAges, Meaning
 from skmort._input.panel import whole_if_possible
 from skmort._input.roles import Columns, Roles, find_role
@@ -40,6 +42,7 @@ class View:
     table: Table
     roles: Roles  # its `labels` tell the populations of a result apart
     inputs: list[int]  # the columns, other than the axes, by which the rates may vary
+    joins_ages: bool = False  # ages that were fitted at uneven steps each reach to the next, as a life table needs
 
     @property
     def rate(self) -> Rate:
@@ -69,7 +72,8 @@ class View:
     def stated(self) -> AgeGroups:
         """Each row's group, with a width of NaN where `X` does not say."""
         if self.roles.age is None:
-            find_role(self.table, "age", "age")  # which says what is missing
+            read_ages(self.table, find_role(self.table, "age", "age"))  # which says what is wrong
+            raise ValueError("Say which column of X holds the age.")
         return AgeGroups(*self.roles.ages(self.table))
 
     @property
@@ -115,6 +119,8 @@ class View:
 
     def _as_stated(self, fitted: FittedAges) -> FittedAges:
         """If `fit` could not tell whether the last group is open, a width in `X` settles it."""
+        if self.joins_ages and not self.is_curve:
+            fitted = replace(fitted, groups=as_joined(fitted.groups))
         groups = fitted.groups
         stated = (
             self.stated.width[self.age == groups.start[-1]] if groups.doubt and not self.has_features else np.zeros(0)
@@ -284,5 +290,8 @@ def read_view(
         fitted_name = "age" if columns.roles.age is None or not columns.names else columns.names[columns.roles.age]
         name = bare_name(fitted_name) if age is None else age
         table = table.with_column(name, default_age) if isinstance(name, str) and table.find(name) is None else table
-    roles = with_labels(table, columns, sees_input, find_roles(table, columns, sees_input, age, year), population)
+    roles = find_roles(table, columns, sees_input, age, year)
+    if model is not None and (meaning is None or meaning.has_features) and age is None and year is None:
+        roles = readable(table, roles)  # to such a model, a scaled age or a date is a feature like any other
+    roles = with_labels(table, columns, sees_input, roles, population)
     return View(model, X, meaning, sees_input, table, roles, find_inputs(model, table, meaning, sees_input, roles))

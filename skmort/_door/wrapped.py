@@ -198,24 +198,7 @@ def simulate(model: Any, X: Any, n_paths: int, random_state: Any) -> Floats:
     return estimator.simulate(X, n_paths, random_state)
 
 
-def predict_interval(model: Any, X: Any, level: float = 0.95, exposure: Any = None, kind: str = "prediction") -> Floats:
-    """Give intervals for rates from an estimator, a Pipeline or a fitted search.
-
-    Parameters
-    ----------
-    model : fitted estimator, Pipeline or search that ends in a skmort estimator
-    X : frame or array of shape (n_rows, n_columns)
-    level : float, default=0.95
-    exposure : float or array of shape (n_rows,), optional
-        The exposure on which each rate will be observed. By default, that of like rows in `fit`.
-    kind : {"prediction", "confidence"}, default="prediction"
-        Cover the rate that will be observed, or the model's mean.
-
-    Returns
-    -------
-    ndarray of shape (n_rows, 2)
-        Lower and upper limits.
-    """
+def own_interval(model: Any, X: Any, level: float, exposure: Any, kind: str) -> Floats:
     estimator, X = unwrap(model, X)
     if not hasattr(estimator, "predict_interval"):
         raise ValueError(f"{type(estimator).__name__} gives no intervals. Wrap it in RateRegressor.")

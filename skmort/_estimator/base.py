@@ -13,7 +13,7 @@ from skmort._core.cells import AgeGroups, Rate
 from skmort._core.messages import check_level, check_option, check_whole_number, warn
 from skmort._core.once import Once
 from skmort._core.typing import Floats
-from skmort._door.question import Question, warn_of_own_rows
+from skmort._door.question import Question, is_own_group, warn_of_own_rows
 from skmort._door.scope import Use
 from skmort._door.view import read_view
 from skmort._door.wrapped import AgesByRow, Described, as_given
@@ -23,7 +23,7 @@ from skmort._estimator.summary import Summary
 from skmort._input.features import usual_roles, warn_of_mixed_ages
 from skmort._input.meaning import FittedAges, Regrouping
 from skmort._input.panel import with_constant_labels
-from skmort._input.table import Table, as_table, combine_labels, match_labels
+from skmort._input.table import Table, as_table, combine_labels, match_labels, rows_by_code
 from skmort._input.target import Target, read_per_row, read_target
 
 C = TypeVar("C", bound=type)
@@ -185,21 +185,27 @@ class MortalityRegressor(Described, RegressorMixin, BaseEstimator):
         if view.roles.age is None or (meaning.has_features and usual_roles(table).age is None):
             return None
         stated = view.stated.width
-        if np.isnan(stated).all() and meaning.has_features:
+        if np.isnan(stated).all() and all((own.groups.width == 1).all() for own in meaning.ages):
             return None
         width, is_inside = view.fitted_width, view.is_inside_a_group
+        if np.isnan(stated).all() and meaning.has_features:
+            if not meaning.places_groups and (is_inside & (view.age < meaning.ages[0].groups.start[-1])).any():
+                warn(
+                    "The model was fitted on age groups, and gives each age the rate of a group that starts there. For "
+                    "the rates of single ages, add the column `age_width` with 1."
+                )
+            return None
         if (is_inside & np.isnan(stated)).any() and (wide := np.isnan(stated) & (width > 1)).any():
             is_flat = meaning.regrouping is Regrouping.FLAT
             warn_of_mixed_ages(view.age[wide], "single ages" if is_flat else "those groups")
             width = np.where(is_flat, 1.0, width)
         groups = AgeGroups(view.age, np.where(np.isnan(stated), np.where(np.isnan(width), 1.0, width), stated))
-        is_own = (groups.width == view.fitted_width) | ((groups.width == 1) & np.isnan(width) & ~is_inside)
-        if is_own.all():
-            return None
-        if view.needs_own_rows:
+        (codes, options), is_own = view.fitted, np.empty(table.n_rows, dtype=bool)
+        for code, rows in rows_by_code(codes):
+            is_own[rows] = is_own_group(view, options[code], groups.take(rows), Use.PREDICT)
+        if not is_own.all() and view.needs_own_rows:
             warn_of_own_rows(groups.take(~is_own))
-            return None
-        return Question(view, Use.PREDICT, groups=groups)
+        return None if is_own.all() or view.needs_own_rows else Question(view, Use.PREDICT, groups=groups)
 
     def _fitted_ages(self, table: Table, ages: Floats) -> AgesByRow:
         meaning, codes = self._meaning, np.zeros(table.n_rows, dtype=np.intp)

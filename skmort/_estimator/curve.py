@@ -26,12 +26,14 @@ from skmort._input.weights import settle_weights
 class CurveRegressor(MortalityRegressor):
     age_width: Any
     weights: str
+    _unit_of_weights_matters = True
 
     def _describe(self, table: Table, roles: Roles, target: Target, rate: Rate) -> tuple[Floats, Floats, Target]:
         """Decide what the rows mean. Give their ages and widths, and `y` with its noise settled."""
         age, stated = roles.ages(table)
         check_units(target, age if rate is Rate.CENTRAL else None)
-        target, used = settle_weights(target, table, roles, self.weights), target.used
+        target = settle_weights(target, table, roles, self.weights, moves_rates=self._unit_of_weights_matters)
+        used = target.used
         stated = np.where(np.isnan(stated), 1.0, stated) if self.age_width is None else stated
         dated = roles if roles.year is not None or table.find("year") is None else usual_roles(table)
         every_period, pooled = (

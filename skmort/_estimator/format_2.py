@@ -27,6 +27,8 @@ def upgrade(classes: list[str], stored: Plain) -> Plain:
     meaning["years"] = _years(classes, stored)
     if "TableRegressor" in classes:
         meaning["regrouping"] = "FLAT"
+    elif "PanelRegressor" in classes:
+        meaning["regrouping"] = "LENIENT"
     elif meaning.get("has_features"):
         meaning["regrouping"] = "NONE"
     if "WhittakerRegressor" in classes:

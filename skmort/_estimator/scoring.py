@@ -7,6 +7,7 @@ import numpy as np
 from skmort._core.messages import rows, warn
 from skmort._core.noise import unit_deviance
 from skmort._core.typing import Floats
+from skmort._door.predict import predict
 from skmort._door.wrapped import fitted_on_weighted_rates
 from skmort._input.table import as_numbers, as_table, take_rows
 from skmort._input.target import Target, read_target
@@ -21,7 +22,7 @@ def predict_for_scoring(estimator: Any, X: Any, y: Any, sample_weight: Any) -> F
             "and exposure, so that the exposure reaches every score."
         )
     predicted = np.ones(len(target.rate))
-    predicted[target.used] = estimator.predict(X if target.used.all() else take_rows(X, np.flatnonzero(target.used)))
+    predicted[target.used] = predict(estimator, X if target.used.all() else take_rows(X, np.flatnonzero(target.used)))
     return predicted
 
 

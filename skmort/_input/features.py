@@ -1,7 +1,8 @@
 """Ages and periods for models that take `X` as plain features, and know them only by the usual column names."""
 
-from contextlib import suppress
+import re
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,21 +14,32 @@ from skmort._input.groups import distinct_groups, pool_by_age, resolve_ages
 from skmort._input.last_group import VERY_OLD, LastGroup, read_last_group
 from skmort._input.meaning import FittedAges, Meaning, Years, ages_by_population
 from skmort._input.roles import Columns, Roles
-from skmort._input.table import Table, combine_labels, label_text, rows_by_code
+from skmort._input.table import Table, combine_labels, joint_codes, label_text, rows_by_code
 from skmort._input.target import Target
 
+_MOST_LABELS = 200
 _MISSED, _FAR_MISSED = 0.03, 0.2  # of a rate, beyond its noise
 
 
 def usual_roles(table: Table) -> Roles:
     """The columns with the usual names, as far as they hold ages and years; a scaled "age" is just a feature."""
-    roles = Roles()
+    positions = []
+    for name in ("age", "year", "age_width", "year_width"):
+        try:
+            positions.append(table.find(name))
+        except ValueError:  # several columns have that name under different prefixes
+            positions.append(None)
+    return readable(table, Roles(*positions))  # type: ignore[arg-type]
+
+
+def readable(table: Table, roles: Roles) -> Roles:
+    """The roles, less an age or a year that cannot be read as one."""
     for role, read in (("age", Roles.ages), ("year", Roles.periods)):
-        with suppress(ValueError):
-            trial = replace(roles, **{role: table.find(role), f"{role}_width": table.find(f"{role}_width")})  # type: ignore[arg-type]
-            if getattr(trial, role) is not None:
-                read(trial, table)
-            roles = trial
+        try:
+            if getattr(roles, role) is not None:
+                read(roles, table)
+        except ValueError:
+            roles = replace(roles, **{role: None, f"{role}_width": None})  # type: ignore[arg-type]
     return roles
 
 
@@ -62,6 +74,7 @@ def describe_features(table: Table, roles: Roles, target: Target, rate: Rate, la
 
 def with_fitted_rates(meaning: Meaning, table: Table, target: Target, fitted: Floats, is_placed: bool) -> Meaning:
     """`as_modelled` for each population, from the used rows of the fit."""
+    meaning = replace(meaning, places_groups=is_placed)
     if not any(own.groups.spans_generations[-1] for own in meaning.ages):
         return meaning
     roles = meaning.columns.roles
@@ -117,23 +130,37 @@ def pooled_columns(table: Table, used: list[int], age: Floats) -> dict[str, str 
     ignored = [i for i in range(len(table.columns)) if i not in used] if table.names else []
     tied = tied_columns(table, ignored, age)
     values = {table.label(i): pd.unique(table.columns[i]) for i in ignored if i not in tied}
-    return {name: label_text(own[0]) if len(own) == 1 else None for name, own in values.items()}
+    return {
+        name: label_text(own[0]) if len(own) == 1 else None for name, own in values.items() if len(own) <= _MOST_LABELS
+    }
 
 
 def tied_columns(table: Table, positions: list[int], axis: Floats) -> list[int]:
     """The columns that follow from an axis, as age² or the cohort does: some value of theirs occurs at few of its."""
     on_axis, distinct = pd.factorize(axis)
-    tied = []
-    for position in positions if len(distinct) > 1 else []:
-        codes, values = pd.factorize(table.columns[position], use_na_sentinel=False)
-        if len(values) * len(distinct) > 4 * len(axis):
-            tied.append(position)
-        elif len(values) > 1:
-            occurs = np.zeros((len(values), len(distinct)), dtype=bool)
-            occurs[codes, on_axis] = True
-            if occurs.mean() <= 0.6:
-                tied.append(position)
+    if len(distinct) < 2 or not positions:
+        return []
+    factors = [pd.factorize(column, use_na_sentinel=False) for column in table.columns]
+    cells = [on_axis, *(codes for codes, values in factors if len(values) <= _MOST_LABELS)]
+    n_cells, tied = joint_codes(cells).max() + 1, []
+    for position in positions:
+        codes, values = factors[position]
+        if len(values) > max(2 * n_cells, _MOST_LABELS):  # it varies among like rows, as a pension does
+            is_tied = "age" in re.split(r"[^a-z]+", table.label(position).lower()) or _goes_with(values[codes], on_axis)
+        elif len(values) * len(distinct) > 4 * len(axis):
+            is_tied = True
+        else:
+            is_tied = len(values) > 1 and joint_codes([codes, on_axis]).max() + 1 <= 0.6 * len(values) * len(distinct)
+        tied += [position] if is_tied else []
     return tied
+
+
+def _goes_with(values: Any, on_axis: Ints) -> bool:
+    """Whether the axis explains most of a column's variance."""
+    if values.dtype.kind not in "fiu":
+        return True
+    means = np.bincount(on_axis, values) / np.bincount(on_axis)
+    return bool(means[on_axis].var() > 0.5 * np.var(np.asarray(values, dtype=float)))
 
 
 @dataclass(frozen=True)

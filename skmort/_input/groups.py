@@ -53,15 +53,19 @@ def resolve_ages(
     together = settle_groups(pool_by_age(ages, position, target.take(rows), kind), by_age, even_steps_are_groups)
     width = np.nan_to_num(together.width_at(start), nan=1.0, posinf=np.inf)
 
+    doubt = together.doubt
     for part in _tables_apart(position, rows, population, year):
         own_ages, own = np.unique(start[part], return_inverse=True)
         curve = pool_by_age(own_ages, own, target.take(part), kind)
-        width[part] = _plain_widths(curve, together.width_at(own_ages))[own]
-    return AgeGroups(start, np.where(np.isnan(stated), width, stated), together.stated, together.doubt)
+        groups = _plainly_own(curve, together.width_at(own_ages))
+        width[part], doubt = groups.width[own], doubt or groups.doubt
+    return AgeGroups(start, np.where(np.isnan(stated), width, stated), together.stated, doubt)
 
 
 def distinct_groups(rows: AgeGroups) -> tuple[AgeGroups, Bools]:
     """The narrowest group at each age of some rows, and the ages that also start a wider one."""
+    if (rows.start[1:] > rows.start[:-1]).all():  # as in each table of a sweep
+        return rows, np.zeros(len(rows), dtype=bool)
     position, ages = pd.factorize(rows.start, sort=True)
     narrowest = np.full(len(ages), np.inf)
     np.minimum.at(narrowest, position, rows.width)
@@ -81,7 +85,7 @@ def pool_by_age(ages: Floats, position: Ints, target: Target, kind: Rate) -> Cur
 
 def _tables_apart(position: Ints, rows: Ints, population: Ints | None, year: Floats | None) -> Iterator[Ints]:
     """If there are several: the rows of each population's years that have as many ages, and the same last one."""
-    if population is None or year is None:
+    if population is None or year is None or (not population.any() and (year == year[0]).all()):
         return
     years, distinct = pd.factorize(year[rows])
     series, keys = pd.factorize(population[rows] * len(distinct) + years)
@@ -93,19 +97,19 @@ def _tables_apart(position: Ints, rows: Ints, population: Ints | None, year: Flo
         yield from (rows[own] for _, own in rows_by_code(table[series]))
 
 
-def _plain_widths(curve: Curve, common: Floats) -> Floats:
+def _plainly_own(curve: Curve, common: Floats) -> AgeGroups:
     """The `common` widths, but for those that this table plainly lacks."""
     start, width = curve.start, common.copy()
     if len(start) < 4:
-        return width
+        return AgeGroups(start, width)
     gaps = np.diff(start)
     if _never_narrows(start) and gaps[-1] % 5 == 0 and (gaps > common[:-1]).sum() > 2:
-        return settle_groups(curve, np.full(len(start), np.nan)).width
+        return settle_groups(curve, np.full(len(start), np.nan))
     if gaps[-1] == common[-2] and start[-1] < VERY_OLD:
         closed = last_width(start) if np.isinf(common[-1]) else common[-1]
         last = read_last_group(curve, np.append(common[:-1], closed), _PLAIN_AMONG_MANY)
         width[-1] = {LastGroup.OPEN: np.inf, LastGroup.CLOSED: closed}.get(last, common[-1])
-    return width
+    return AgeGroups(start, width)
 
 
 def settle_groups(curve: Curve, stated: Floats, even_steps_are_groups: bool = True) -> AgeGroups:
@@ -144,6 +148,13 @@ def joined_groups(curve: Curve, stated: Floats, when_in_doubt: str = "closed") -
     if last is LastGroup.OPEN or by_custom or (last is not LastGroup.CLOSED and when_in_doubt == "open"):
         width[-1] = np.inf
     return AgeGroups(start, width, not np.isnan(stated).all(), doubt), last
+
+
+def as_joined(fitted: AgeGroups) -> AgeGroups:
+    """Ages at uneven steps were fitted as single ones, but a table needs them to be groups."""
+    if fitted.stated or len(fitted) < 3 or not fitted.holes.any() or spacing_of(fitted.start) is not Spacing.UNEVEN:
+        return fitted
+    return joined_groups(Curve(fitted.start, np.ones(len(fitted))), np.full(len(fitted), np.nan))[0]
 
 
 def spacing_of(start: Floats) -> Spacing:

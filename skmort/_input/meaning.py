@@ -24,6 +24,7 @@ class Regrouping(Enum):
 
     SMOOTH = "by the door"
     FLAT = "with a constant hazard within each fitted group, and by survivors"
+    LENIENT = "by the door, but a width that fit only guessed gives way to any that a row states"
     NONE = "the rows go to the model as they are"
 
 
@@ -60,6 +61,7 @@ class Meaning:
     # Features that follow from the age or the year, so that rows for other ages or years cannot be made up.
     tied_to_age: list[str] = field(default_factory=list)
     tied_to_year: list[str] = field(default_factory=list)
+    places_groups: bool = False  # it moves each group's age to its middle, rather than taking the first age for it
     regrouping: Regrouping = Regrouping.SMOOTH
 
     def place(self, asked: Periods) -> Periods:
@@ -68,7 +70,7 @@ class Meaning:
         Years that came five apart without a width may have stood for periods, so later widths cannot be used.
         """
         own = self.periods
-        if own is not None and (own.width == 1).all() and own.step > 1:
+        if own is not None and (own.width == 1).all() and own.step > 1 and not self.columns.states_periods:
             return Periods(asked.start, np.ones(len(asked)))
         return asked
 
@@ -92,7 +94,7 @@ def ages_by_population(
                 "model takes it for the narrowest. Use the same groups in all years, and state them with `age_width`."
             )
             groups = replace(groups, doubt=doubt)
-        years, column = np.unique(np.zeros(len(own)) if year is None else year[own], return_inverse=True)
+        years, column = (np.zeros(1), 0) if year is None else np.unique(year[own], return_inverse=True)
         cell = np.searchsorted(groups.start, rows.start[own]) * len(years) + column
         exposure = np.bincount(cell, person_years[own], len(groups) * len(years)).astype(float)
         exposure = exposure.reshape(len(groups), -1)

@@ -61,6 +61,7 @@ class Columns:
     not_labels: list[str] = field(default_factory=list)  # non-numeric columns that only describe the age or year
     of_standard: list[int] = field(default_factory=list)  # those that reach the rates only through a standard model
     year_of_standard: int | None = None
+    states_periods: bool = False  # it had a column of their widths
 
     @property
     def varying(self) -> list[int]:
@@ -82,6 +83,7 @@ class Columns:
             roles,
             name(roles.age_width, age_width, "age_width"),
             name(roles.year_width, year_width, "year_width"),
+            states_periods=roles.year_width is not None,
         )
 
     def label(self, position: int) -> str:

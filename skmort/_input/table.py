@@ -208,6 +208,8 @@ def first_rows(codes: Ints | Floats) -> Ints:
 
 
 def rows_by_code(codes: Ints) -> Iterator[tuple[int, Ints]]:
+    if len(codes) and (codes == codes[0]).all():
+        return iter([(int(codes[0]), np.arange(len(codes)))])
     order = np.argsort(codes, kind="stable")
     present, starts = np.unique(codes[order], return_index=True)
     return zip(present.tolist(), np.split(order, starts[1:]), strict=False)

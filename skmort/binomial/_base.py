@@ -81,6 +81,7 @@ class BinomialRegressor(MortalityRegressor):
         method, estimates_theta = self._settings()
         self._check_options(link=LINKS, rate=_RATES)
         kind = _RATES[self.rate]
+        _refuse_records(target, kind)
         given, target = target, as_lives(target, kind)
         check_units(given)
         roles = usual_roles(table)
@@ -296,6 +297,16 @@ class BinomialRegressor(MortalityRegressor):
         return Summary(title, shown, wald_table(estimates, np.append(self.intercept_se_, self.coef_se_)), notes)
 
 
+def _refuse_records(target: Target, rate: Rate) -> None:
+    """Half a year for each death makes lives of person-years only where many people share a row."""
+    is_one_person = (target.deaths == 1) & (target.exposure < 10) & target.used
+    if rate is Rate.CENTRAL and target.has_counts and is_one_person.sum() > 0.5 * target.deaths[target.used].sum():
+        raise ValueError(
+            "Most deaths are in rows of one person or a few, whose person-years do not tell their lives. Add up the "
+            "rows, as skmort.experience.exposures does, or use RateRegressor(PoissonRegressor())."
+        )
+
+
 def as_lives(target: Target, rate: Rate = Rate.ONE_YEAR) -> Target:
     """Deaths among lives at the start. Person-years are those less half the deaths."""
     if rate is Rate.CENTRAL and not target.noise.has_exposure:
@@ -303,8 +314,6 @@ def as_lives(target: Target, rate: Rate = Rate.ONE_YEAR) -> Target:
         return replace(target, rate=q, deaths=q)
     if rate is Rate.CENTRAL:
         lives = np.maximum(target.exposure + target.deaths / 2, target.deaths)
-        if target.exposure.max() <= 1 and np.isin(target.deaths, (0, 1)).all():  # a row is one person
-            lives = np.minimum(np.maximum(target.exposure, target.deaths), 1)
         return replace(target, rate=quotient(target.deaths, lives), exposure=lives)
     over = (target.deaths > target.exposure) & target.used
     if over.any():

@@ -13,7 +13,7 @@ from skmort._core.noise import count_limits, quotient
 from skmort._core.typing import Floats, Ints
 from skmort._door.observed import observed_groups
 from skmort._door.question import Question
-from skmort._door.scope import Use
+from skmort._door.scope import Use, is_deep_in_an_open_group, warn_of_an_open_group
 from skmort._door.view import View, read_view
 from skmort._door.wrapped import dispersion_beyond_paths, unwrap
 from skmort._input.table import as_table, group_rows, take_rows
@@ -148,7 +148,8 @@ def actual_vs_expected(
         group_rows(table, [] if by is None else by),
     )
     group, amounts = group[experience.positions], amounts[experience.positions]
-    warn_of_overlaps(experience.view, experience.groups, group)
+    warn_of_overlaps(experience.view, experience.groups, group, target.exposure[experience.positions])
+    _warn_of_the_oldest(experience, group)
 
     def total(values: Floats) -> Floats:
         return np.bincount(group, amounts * values, len(result)).astype(float)
@@ -172,6 +173,13 @@ def actual_vs_expected(
     excesses = excess[:, None] + [-1, 1] * np.hypot(counts - deaths[:, None], others[:, ::-1] - expected[:, None])
     result = result.assign(ratio_lower=ratios[:, 0], ratio_upper=ratios[:, 1], excess=excess)
     return result.assign(excess_lower=excesses[:, 0], excess_upper=excesses[:, 1])
+
+
+def _warn_of_the_oldest(experience: Experience, group: Ints) -> None:
+    if experience.groups is not None:
+        is_deep = is_deep_in_an_open_group(experience.view)
+        if (np.bincount(group, experience.expected * is_deep) > np.bincount(group, experience.expected) * 0.6).any():
+            warn_of_an_open_group(experience.view.age[is_deep])
 
 
 def _expected_limits(

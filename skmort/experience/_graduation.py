@@ -41,7 +41,7 @@ def graduation_tests(
         one. "cumulative_deviation": of all rows, two-sided. A fit by likelihood makes that 0, so test a range of ages.
     """
     experience = read_experience(model, X, read_counts(y, sample_weight, as_table(X).n_rows), exposure)
-    warn_of_overlaps(experience.view, experience.groups, experience.view.population)
+    warn_of_overlaps(experience.view, experience.groups, experience.view.population, experience.exposure)
     expected, question = experience.expected, experience.question
     variance = expected if question.kind is Rate.CENTRAL else expected * (1 - question.rates)
     if (impossible := (variance == 0) & (experience.deaths != expected)).any():

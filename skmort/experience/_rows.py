@@ -1,5 +1,6 @@
 """Checks on rows of counts that are to be added up."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +17,7 @@ from skmort._input.target import Target, read_target
 from skmort._input.weights import could_be_counts
 
 _MOST_REPEATS = 20
+_CAUSE = re.compile(r"cause|icd|diagnos|disease", re.I)
 
 
 def read_counts(y: Any, sample_weight: Any, n_rows: int, remedy: str = "") -> Target:
@@ -31,7 +33,7 @@ def read_counts(y: Any, sample_weight: Any, n_rows: int, remedy: str = "") -> Ta
     return target
 
 
-def warn_of_overlaps(view: View, groups: AgeGroups | None, total: Ints) -> None:
+def warn_of_overlaps(view: View, groups: AgeGroups | None, total: Ints, exposure: Floats) -> None:
     """The rows with the same code in `total` are added up, so none may hold the deaths of another."""
     table = view.table
     periods = replace(view.roles, year_width=table.find("year_width")).periods(table)  # a model may ignore the widths
@@ -39,9 +41,16 @@ def warn_of_overlaps(view: View, groups: AgeGroups | None, total: Ints) -> None:
     for position in labels:
         code, values = pd.factorize(table.columns[position], use_na_sentinel=False)
         is_sex = table.label(position).lower() in ("sex", "gender")
-        sums = np.array([is_total(str(own)) or (is_sex and parse_sex(str(own)) == "total") for own in values])
+        sums = np.array([_is_a_sum(str(own), is_sex) for own in values])
         if np.isin(total[sums[code]], total[~sums[code]]).any():
             return _warn(f"{table.label(position)} {values[sums][0]!r}")
+        if _CAUSE.search(table.label(position)) and position not in view.inputs:
+            cells = joint_codes([total, exposure, *(table.columns[i] for i in view.roles.axes)])
+            if joint_codes([cells, code]).max() + 1 >= 2 * (cells.max() + 1):
+                return warn(
+                    f"The rows for each {table.label(position)} repeat the same exposure, so adding them up counts "
+                    "the people several times. Add up the deaths alone, or keep the causes apart."
+                )
     if groups is None:
         return None
     populations = [total, *(table.columns[i] for i in {*view.roles.labels, *view.inputs})]
@@ -54,6 +63,14 @@ def warn_of_overlaps(view: View, groups: AgeGroups | None, total: Ints) -> None:
     ).any():
         return _warn(f"the years {listing(AgeGroups(periods.start, periods.width).take(wider).labels(), 3)}")
     return None
+
+
+def _is_a_sum(label: str, is_sex: bool) -> bool:
+    return (
+        is_total(label)
+        or label.lower().startswith(("all ", "all_", "all-"))
+        or (is_sex and parse_sex(label) == "total")
+    )
 
 
 def _overlapping(series: Ints, start: Floats, width: Floats) -> Any:

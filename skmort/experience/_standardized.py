@@ -15,7 +15,7 @@ from skmort._core.typing import Floats, Ints
 from skmort._door.view import View, read_view
 from skmort._input.axes import ages_in
 from skmort._input.groups import resolve_ages
-from skmort._input.table import as_numbers, joint_codes
+from skmort._input.table import as_numbers, first_rows, joint_codes
 from skmort._input.target import Target, check_units, read_per_row
 from skmort.experience._rows import read_counts, warn_of_overlaps
 
@@ -39,7 +39,7 @@ STANDARDS = {
 }
 # fmt: on
 _SOME_ALWAYS_ALIVE = 92
-_YOUNGEST_TOP = 80  # a standard's groups from here on are commonly merged
+_YOUNGEST_TOP = 85  # a standard's groups from here on are commonly merged
 
 
 @dataclass(frozen=True)
@@ -97,14 +97,13 @@ def standardized_rate(
     if target.deaths.any():
         check_units(target, view.age)
     own = resolve_ages(view.age, view.stated.width, target, Rate.CENTRAL, view.population, view.periods.middle)
+    tables = joint_codes([view.population, view.periods.start, view.periods.width])
     if own.doubt:
         warn(own.doubt)
-    warn_of_overlaps(
-        replace(view, inputs=[]), own, joint_codes([view.population, view.periods.start, view.periods.width])
-    )
+    warn_of_overlaps(replace(view, inputs=[]), own, tables, target.exposure)
     if population is None:
         _warn_of_unnamed_columns(view, own)
-    fitted = _fit_to(_read_standard(standard), own.take(target.used))
+    fitted = _fit_to(_read_standard(standard), own.take(target.used), tables[target.used])
     group = _place(own, fitted.groups, target)
 
     periods = view.periods
@@ -169,12 +168,13 @@ def _warn_of_unnamed_columns(view: View, own: AgeGroups) -> None:
         )
 
 
-def _fit_to(standard: Standard, own: AgeGroups) -> Standard:
-    """Merge the standard's groups wherever one of the data's is exactly several of them."""
+def _fit_to(standard: Standard, own: AgeGroups, table: Ints) -> Standard:
+    """Merge the standard's groups wherever one of the data's is exactly several of them. One standard serves all."""
     start, end = standard.groups.start, standard.groups.end
     is_top = own.is_open | ((own.start == own.start.max()) & (own.end >= AS_GOOD_AS_OPEN))
-    spans = np.unique(np.column_stack([own.start, np.where(is_top & np.isinf(end[-1]), np.inf, own.end)]), axis=0)
-    spans = spans[np.isin(spans[:, 1], end) & (np.isin(spans[:, 0], start) | (spans[:, 0] > _YOUNGEST_TOP))]
+    spans = np.column_stack([own.start, np.where(is_top & np.isinf(end[-1]), np.inf, own.end)])
+    spans = spans[first_rows(joint_codes(list(spans.T)))]
+    spans = spans[np.isin(spans[:, 1], end) & (np.isin(spans[:, 0], start) | (spans[:, 0] >= _YOUNGEST_TOP))]
     kept = np.asarray(~((spans[:, :1] < start) & (start < spans[:, 1:])).any(axis=0))
     if not is_top.any() and standard.groups.is_open[-1] and own.end.max() > start[-1]:
         raise ValueError(
@@ -183,14 +183,18 @@ def _fit_to(standard: Standard, own: AgeGroups) -> Standard:
         )
     merged = standard.merged(kept)
     groups, is_merged = merged.groups, np.diff(np.flatnonzero(kept), append=len(kept)) > 1
-    if (
-        wide := is_merged
-        & np.where(groups.is_open, groups.start < _YOUNGEST_TOP, (groups.width > 10) & (groups.end > 30))
-    ).any():
+    is_wide = np.where(groups.is_open, groups.start < _YOUNGEST_TOP, (groups.width > 10) & (groups.end > 30))
+    if (wide := is_merged & is_wide).any():
         warn(
             f"The standard is merged to the groups {listing(groups.take(wide).labels(), 3)}. They are so wide that the "
             "rates still depend on the ages within them, and do not compare with those from finer groups."
         )
+    elif (forced := is_merged & ~groups.is_open & (groups.start > 0)).any():
+        is_coarse = np.isin(own.start, groups.start[forced]) & (own.width == groups.width_at(own.start))
+        if len(np.unique(table[is_coarse])) < len(np.unique(table)):
+            warn(
+                "Some populations or years have coarser age groups. So that the rates compare, all are merged to those."
+            )
     return merged
 
 

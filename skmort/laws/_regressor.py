@@ -112,6 +112,7 @@ class ParametricLawRegressor(CurveRegressor):
     """
 
     _solution: LawFit
+    _unit_of_weights_matters = False
 
     def __init__(
         self,

@@ -14,9 +14,8 @@ from skmort._core.cells import OLDEST_AGE, AgeGroups
 from skmort._core.messages import check_level, check_option, check_whole_number, collect_warnings, rows, warn
 from skmort._core.survival import END_OF_LIFE, survival
 from skmort._core.typing import Floats, Ints
-from skmort._door.scope import years_of
+from skmort._door.scope import follows_cohorts, is_deep_in_an_open_group, warn_of_an_open_group
 from skmort._door.view import View, read_view
-from skmort._input.meaning import Years
 from skmort._input.panel import whole_if_possible
 from skmort._input.table import Table, first_rows, group_rows, holds_times, joint_codes, rows_by_code
 from skmort._input.target import read_per_row
@@ -136,8 +135,7 @@ def annuity(
     if level is not None:
         check_level(level)
     view = _read_members(model, X)
-    table, has_years = view.table, view.roles.year is not None and years_of(view) is not Years.NONE
-    kind = ("cohort" if has_years else "period") if kind is None else kind
+    table, kind = view.table, ("cohort" if follows_cohorts(view) else "period") if kind is None else kind
     check_option("kind", kind, ("period", "cohort"))
     given = {
         "deferral": deferral,
@@ -184,13 +182,14 @@ def _read_members(model: Any, X: Any) -> View:
     table, year = view.table, view.roles.year
     if year is not None and not table.holds_labels(year) and not holds_times(table.columns[year]):
         table = table.with_values(year, whole_if_possible(np.floor(view.periods.start)))
-    view = replace(view.with_populations(view.inputs), table=table)
+    view = replace(view.with_populations(view.inputs), table=table, joins_ages=True)
     if len(view.age) and view.needs_own_rows:  # a life table can be made of the rows of X, but not of members
         raise ValueError(
             "The model does not tell its ages, or X has a feature that follows from them. Give it the raw age, and "
             "compute such features inside a Pipeline that ends in a skmort estimator. Or predict at every age, and "
             f"fit a TableRegressor(rate={view.rate.symbol!r}) to that."
         )
+    warn_of_an_open_group(view.age[is_deep_in_an_open_group(view)])
     return view
 
 

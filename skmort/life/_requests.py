@@ -12,9 +12,9 @@ from skmort._core.single_ages import members_of
 from skmort._core.survival import CLOSING_YEARS, central_rates, close, closed_groups
 from skmort._core.typing import Bools, Floats, Ints
 from skmort._door.question import Question
-from skmort._door.scope import Use, changes_rates
+from skmort._door.scope import Use, changes_rates, is_deep_in_an_open_group, warn_of_an_open_group
 from skmort._door.view import View
-from skmort._input.groups import Spacing, joined_groups, settle_groups, spacing_of
+from skmort._input.groups import Spacing, as_joined, settle_groups, spacing_of
 from skmort._input.last_group import Curve
 from skmort._input.table import first_rows, joint_codes, rows_by_code
 from skmort.life._table import SEXES, require_joined, warn_of_early_end
@@ -59,10 +59,12 @@ class Request:
 
 def by_population(view: View) -> tuple[View, Ints]:
     """The view with every column that matters among its labels, and its youngest row in each population and period."""
+    view = replace(view, joins_ages=True)
     if view.has_features and not view.needs_own_rows:
         tables = joint_codes([view.population, view.periods.start, view.periods.width])
         varying = [i for i in view.inputs if joint_codes([tables, view.table.columns[i]]).max() > tables.max()]
-        view = view.with_populations([*view.roles.labels, *(i for i in varying if changes_rates(view, i))])
+        if telling := [i for i in varying if changes_rates(view, i)]:
+            view = view.with_populations([*view.roles.labels, *telling])
     order = np.argsort(view.age, kind="stable")
     tables = joint_codes([view.population, view.periods.start, view.periods.width])
     return view, order[first_rows(tables[order])]
@@ -79,13 +81,14 @@ def make_requests(
                 f"Column {listing(tied)} of X varies with the year, so a cohort cannot be followed into later years. "
                 "Compute it inside a Pipeline."
             )
+    warn_of_an_open_group(ages[is_deep_in_an_open_group(view, rows, ages)])
     codes, options = view.fitted
     order = np.lexsort((ages, view.periods.width[rows], view.periods.start[rows], view.population[rows]))
     rows, ages, requests = rows[order], ages[order], []
     context = np.zeros(len(rows)) if view.needs_own_rows else view.context[rows]
     for _, lives in rows_by_code(joint_codes([view.population[rows], codes[rows], context])):
         fitted = options[codes[rows[lives[0]]]]
-        groups = None if fitted is None else _as_table(fitted.groups)
+        groups = None if fitted is None else fitted.groups
         if view.needs_own_rows or groups is None:
             groups = _groups_in_input(view, rows[lives[0]], groups)
         wanted, sex = np.nan_to_num(ages[lives], nan=groups.start[0]), _sex(view, rows[lives[0]])
@@ -191,14 +194,6 @@ def _for_cohorts(request: Request) -> Request:
     return replace(request, years=years, cells=cells)
 
 
-def _as_table(fitted: AgeGroups) -> AgeGroups:
-    """Ages at uneven steps were fitted as single ones, but a table needs them to be groups."""
-    if fitted.stated or not fitted.holes.any() or spacing_of(fitted.start) is not Spacing.UNEVEN:
-        return fitted
-    _require_enough(fitted.start)
-    return joined_groups(Curve(fitted.start, np.ones(len(fitted))), np.full(len(fitted), np.nan))[0]
-
-
 def _groups_in_input(view: View, row: int, fitted: AgeGroups | None) -> AgeGroups:
     """The groups of a population, for a model that can be asked only at the ages in `X`."""
     rows = np.flatnonzero(view.population == view.population[row])
@@ -223,7 +218,7 @@ def _groups_in_input(view: View, row: int, fitted: AgeGroups | None) -> AgeGroup
             f"The model does not tell its ages, so those in X ({listing(start, 3)}) are taken as groups that reach to "
             "the next. If they are single ages, give every age; if they are groups, add `age_width`."
         )
-    return _as_table(settle_groups(Curve(start, rate, kind=view.rate), stated))
+    return as_joined(settle_groups(Curve(start, rate, kind=view.rate), stated))
 
 
 def _require_enough(start: Floats) -> None:

@@ -15,7 +15,8 @@ from skmort._core.cells import Periods
 from skmort._core.messages import check_level, check_option, listing, replay_warnings, warn
 from skmort._core.noise import HALF_A_DEATH, many_zeros, unit_deviance
 from skmort._core.typing import Floats, Ints
-from skmort._door.wrapped import describe, final_step, fit_with_weights, predict_interval, unwrap
+from skmort._door.predict import predict, predict_interval
+from skmort._door.wrapped import describe, final_step, fit_with_weights, unwrap
 from skmort._estimator.parallel import run_tasks
 from skmort._input.axes import read_periods
 from skmort._input.panel import whole_if_possible
@@ -259,7 +260,7 @@ def _forecast(
     fit_with_weights(model, take_rows(X, train), take_rows(y, train), take_rows(sample_weight, train))
     final, rows = unwrap(model)[0], take_rows(X, test)
     facts = {"seconds": time.perf_counter() - start, "converged": getattr(final, "converged_", True)}
-    rate, interval = np.asarray(model.predict(rows)), np.full((len(test), 2), np.nan)
+    rate, interval = predict(model, rows), np.full((len(test), 2), np.nan)
     if rate.shape != test.shape or not (np.isfinite(rate) & (rate > 0)).all():
         raise ValueError(
             "The model must predict one positive rate for each row. Wrap a plain regressor in RateRegressor."

@@ -34,6 +34,7 @@ from skmort._input.panel import whole_if_possible
 from skmort._input.roles import Roles, find_role, find_width
 from skmort._input.table import Table, joint_codes
 from skmort._input.target import Target, warn_of_few_deaths
+from skmort.smoothing._checks import warn_of_missed_infants, warn_of_unlike_populations
 from skmort.smoothing._fit import Rows, fit_surface
 from skmort.smoothing._surface import Reading, Scale, Surface
 from skmort.tables._standard import StandardModel, keep_standard, read_standard_table
@@ -163,7 +164,10 @@ class WhittakerRegressor(CurveRegressor):
         self._surface, self.edf_ = fit.surface, fit.edf
         self._record_surface()
         reading, cell = self._reading(table, groups, periods)
-        self._record_quality(np.exp(reading.log_rate[cell]), groups, periods, target)
+        fitted = np.exp(reading.log_rate[cell])
+        self._record_quality(fitted, groups, periods, target)
+        warn_of_missed_infants(fitted, groups, target)
+        warn_of_unlike_populations(table, self._meaning.columns.of_standard, fitted, target)
         remedy = "Give a `standard` and order=1, or use " if standard else "Give a `standard`, or use "
         warn_of_few_deaths(target, 5 * orders[0] * max(orders[1], 1) * (1 if standard else 3), "this smoothing", remedy)
         self._record_convergence(
@@ -228,7 +232,6 @@ class WhittakerRegressor(CurveRegressor):
         self.aic_ = 2 * self.edf_ - 2 * self.log_likelihood_
         self.bic_ = float(self.edf_ * np.log(target.count_weight.sum()) - 2 * self.log_likelihood_)
 
-        _warn_of_missed_infants(fitted, groups, target)
         ages, position = np.unique(groups.start, return_inverse=True)
         kernel = age_kernel(ages, np.minimum(np.maximum(6, np.ptp(ages) * 3 / n_rows), 0.3 + np.abs(ages)))
         noise = sampling_variance(fitted * target.exposure) if is_known else np.zeros(n_rows)
@@ -337,18 +340,6 @@ class WhittakerRegressor(CurveRegressor):
                 )
         table = pd.concat([np.exp(self.log_rate_).rename("rate"), self.log_rate_, self.log_rate_se_], axis=1)
         return Summary("Whittaker-Henderson graduation", facts, table, notes)
-
-
-def _warn_of_missed_infants(fitted: Floats, groups: AgeGroups, target: Target) -> None:
-    """On single ages the penalty is the classical, even one, which cannot follow the fall after the first year."""
-    if groups.start.min() > 0 or not (is_one := (groups.start == 1) & (groups.width == 1)).any():
-        return
-    seen, own = (target.weighted_exposure[is_one] @ rate[is_one] for rate in (target.rate, fitted))
-    if own > 2 * seen and (own - seen > 4 * np.sqrt(own) or not target.noise.is_known):
-        warn(
-            "The smoothing cannot follow the fall from age 0 to 1, and at least doubles the rate at 1. Start at age 1, "
-            "or give a `standard`."
-        )
 
 
 def _following(meaning: Meaning, standard: View, year_order: int) -> Meaning:

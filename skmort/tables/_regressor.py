@@ -81,7 +81,7 @@ class TableRegressor(MortalityRegressor):
         if rate is not Rate.CENTRAL and (over := (target.rate > 1) & target.used).any():
             raise ValueError(f"With rate='q', y holds probabilities, but is above 1 in {rows(over)}. Is it per 1,000?")
         check_units(target, age if rate is Rate.CENTRAL else None)
-        target = settle_weights(target, table, columns.roles, self.weights)
+        target = settle_weights(target, table, columns.roles, self.weights, moves_rates=False)
         panel, _, ages = build_panel(table, columns.roles, target, np.inf, rate)
         if rate is not Rate.CENTRAL:
             ages = [_up_to_certain_death(own, panel, population) for population, own in enumerate(ages)]

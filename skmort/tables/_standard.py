@@ -120,12 +120,22 @@ def _ask_model(view: View) -> Curves:
             groups = fitted.groups
         tiled = groups.take(np.tile(np.arange(len(groups)), len(own)))
         values = Question(view, Use.PREDICT, np.repeat(rows[own], len(groups)), tiled).rates
-        tables.append((own, *_at_single_ages(groups, values.reshape(len(own), -1), view.rate)))
+        values = _without_zeros(groups, values.reshape(len(own), -1), view.age)
+        tables.append((own, *_at_single_ages(groups, values, view.rate)))
     ages = np.arange(max(own_ages[0] for _, own_ages, _ in tables), OLDEST_AGE + 0.5)
     log_rates = np.empty((len(rows), len(ages)))
     for own, own_ages, values in tables:
         log_rates[own] = [np.interp(ages, own_ages, row) for row in values]
     return Curves(ages, log_rates, curve)
+
+
+def _without_zeros(groups: AgeGroups, values: Floats, asked: Floats) -> Floats:
+    """Crude rates by year have a few empty cells in childhood, which get the rates of the ages beside them."""
+    if (values > 0).all() or not (values > 0).any(axis=1).all():
+        return values
+    if len(empty := np.intersect1d(groups.start[(values == 0).any(axis=0)], asked)):
+        warn(f"The standard has no deaths at age {listing(empty)}, so its rates there are interpolated.")
+    return np.exp([np.interp(groups.start, groups.start[row > 0], np.log(row[row > 0])) for row in values])
 
 
 def read_standard_table(standard: Any) -> tuple[Floats, Floats]:

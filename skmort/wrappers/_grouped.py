@@ -12,6 +12,7 @@ from skmort._core.cells import Rate
 from skmort._core.messages import replay_warnings
 from skmort._core.typing import Floats, Ints
 from skmort._door.columns import find_roles
+from skmort._door.predict import predict, predict_interval
 from skmort._door.wrapped import (
     AgesByRow,
     Described,
@@ -21,7 +22,6 @@ from skmort._door.wrapped import (
     final_step,
     fitted_ages,
     merge,
-    predict_interval,
     simulate,
     unwrap,
 )
@@ -81,7 +81,7 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
         by = self._find_by(table)
         if not by and isinstance(self.by, str):
             raise ValueError("X has no non-numeric column to group by. Name the groups' columns in `by`.")
-        shows_by = table.names is not None and hasattr(getattr(self.estimator, "standard", None), "predict")
+        shows_by = table.names is not None and _has_a_standard_model(self.estimator)
         codes, keys = combine_labels(table, by)
         groups = {code: rows for code, rows in rows_by_code(codes) if target.used[rows].any()}
         names = [", ".join(f"{table.label(i)}={v}" for i, v in zip(by, keys[code], strict=True)) for code in groups]
@@ -111,17 +111,16 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
         return with_populations(table, Columns.of(table, roles), "by", self.by).roles.labels
 
     def _fitted_ages(self, table: Table, ages: Floats) -> AgesByRow:
-        routes = self._route(table)
         if self._meaning.ages:
             return super()._fitted_ages(table, ages)
         codes, options = np.empty(table.n_rows, dtype=np.intp), []  # type: ignore[var-annotated]
-        for model, X, rows in routes:
+        for model, X, rows in self._route(table):
             own, own_options = fitted_ages(model, X, ages[rows])
             codes[rows], options = len(options) + own, options + own_options
         return codes, options
 
     def _predict(self, table: Table) -> Floats:
-        return self._by_group(table, lambda model, X, rows: model.predict(X))
+        return self._by_group(table, lambda model, X, rows: predict(model, X))
 
     def _predict_interval(self, table: Table, level: float, exposure: Floats | None, kind: str) -> Floats:
         def interval(model: Any, X: pd.DataFrame, rows: Ints) -> Floats:
@@ -166,6 +165,12 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
                 X = X[names]
         groups = rows_by_code(match_labels(table, by, grouping.keys, "group"))
         return [(models[code], X.iloc[rows], rows) for code, rows in groups]
+
+
+def _has_a_standard_model(estimator: Any) -> bool:
+    """The steps of a Pipeline would stumble over further columns, so only an estimator or a search counts."""
+    inner = estimator.estimator if hasattr(estimator, "refit") else estimator
+    return hasattr(getattr(inner, "standard", None), "predict")
 
 
 def _describe_groups(table: Table, target: Target, by: list[int], models: list[Any]) -> Meaning:

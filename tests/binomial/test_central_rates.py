@@ -47,11 +47,11 @@ def test_the_beta_binomials_own_methods_take_person_years():
     assert_allclose(dispersion_test(X, Y, rate="m"), dispersion_test(X, LIVES))
 
 
-def test_individual_records_give_deaths_over_person_years():
+def test_individual_records_are_refused():
     lifetime = np.random.default_rng(0).exponential(4, 20_000)
     y = pd.DataFrame({"deaths": 1 * (lifetime < 1), "exposure": np.minimum(lifetime, 1)})
-    model = BetaBinomialRegressor(theta=0, rate="m").fit(y[[]], y)
-    assert model.predict(y[[]][:1])[0] == pytest.approx(y.deaths.sum() / y.exposure.sum(), rel=0.01)
+    with pytest.raises(ValueError, match="rows of one person"):
+        BetaBinomialRegressor(rate="m").fit(y[[]], y)
 
 
 @pytest.mark.parametrize("model", MODELS)
