@@ -92,7 +92,9 @@ def test_the_unit_of_the_weights_hardly_matters(name, share):
     rate = np.floor(deaths) / exposure
     results = [expectancies(name, X, rate, exposure * unit) for unit in np.geomspace(1e-6, 1e3, 28)]
     silent = [result[0] for result in results if result is not None]
-    assert len(silent) == len(results) or (share < 1 and name in ("random_walk", "lee_carter"))  # too small for those
+    is_too_small = share < 1 and name in ("random_walk", "lee_carter")
+    assert len(silent) == len(results) or is_too_small or name == "law"  # whose limits take the weights for exposure
+    assert silent or is_too_small
     assert not silent or np.ptp(silent) < 0.2
 
 

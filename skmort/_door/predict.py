@@ -7,7 +7,7 @@ import numpy as np
 from skmort._core.messages import check_level, check_option
 from skmort._core.typing import Floats
 from skmort._door.question import Question
-from skmort._door.scope import Use
+from skmort._door.scope import Use, warn_of_distortion
 from skmort._door.view import read_view
 from skmort._door.wrapped import Described, describe, own_interval
 from skmort._input.table import as_table
@@ -25,10 +25,15 @@ def _behind_a_pipeline(model: Any, X: Any) -> Question | None:
     if isinstance(model, Described) or table.find("age_width") is None:
         return None
     meaning, sees_input = describe(model)
-    if meaning is None or sees_input or not meaning.has_features:
+    if meaning is None or sees_input:
+        return None
+    if not meaning.has_features and "age_width" in getattr(model, "feature_names_in_", ["age_width"]):
         return None
     view = read_view(model, X)
-    if view.roles.age is None or view.needs_own_rows or (view.stated.width == view.fitted_width).all():
+    if view.roles.age is None or view.needs_own_rows:
+        return None
+    warn_of_distortion(view)
+    if (view.stated.width == view.fitted_width).all():
         return None
     return Question(view, Use.PREDICT, groups=view.stated)
 

@@ -237,10 +237,8 @@ class Question:
         model, rows, random = self.view.model, self.view.for_model(self._asked), check_random_state(random_state)
         step = max(_RATES_AT_ONCE // max(size, self._asked.n_rows, len(self._rows)), 10)
         yield simulate(model, rows, min(step, n_paths), random)
-        for done in range(step, n_paths, step):
-            yield collect_warnings(simulate, model, rows, min(step, n_paths - done), random)[
-                0
-            ]  # they were raised above
+        for done in range(step, n_paths, step):  # any warnings were raised above
+            yield collect_warnings(simulate, model, rows, min(step, n_paths - done), random)[0]
 
 
 def is_own_group(view: View, fitted: FittedAges | None, wanted: AgeGroups, use: Use) -> Bools:

@@ -33,14 +33,18 @@ def check_scope(view: View, use: Use, years: Floats, follows_cohorts: bool) -> N
     if view.roles.year is not None:
         _check_years(view, use, years, follows_cohorts)
     if use is Use.COMPARE and view.has_features:  # life tables raise such doubts themselves
-        for doubt in {own.groups.doubt for own in view.fitted[1] if own and own.is_distorted}:
-            warn(doubt)
+        warn_of_distortion(view)
     if use is Use.DESCRIBE and (pooled := _pooled_columns(view)):
         warn(
             f"The model's rates do not differ by {listing(pooled)}, so they are not those of each population in X. "
             "A law is one curve, as is a smoothing: GroupedRegressor fits one for each population. If the pooled rates "
             "are meant, drop the column."
         )
+
+
+def warn_of_distortion(view: View) -> None:
+    for doubt in {own.groups.doubt for own in view.fitted[1] if own and own.is_distorted}:
+        warn(doubt)
 
 
 def is_deep_in_an_open_group(view: View, rows: Ints | slice = slice(None), ages: Floats | None = None) -> Bools:

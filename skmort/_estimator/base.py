@@ -14,7 +14,7 @@ from skmort._core.messages import check_level, check_option, check_whole_number,
 from skmort._core.once import Once
 from skmort._core.typing import Floats
 from skmort._door.question import Question, is_own_group, warn_of_own_rows
-from skmort._door.scope import Use
+from skmort._door.scope import Use, warn_of_distortion
 from skmort._door.view import read_view
 from skmort._door.wrapped import AgesByRow, Described, as_given
 from skmort._estimator.scoring import explained_deviance, predict_for_scoring
@@ -195,6 +195,8 @@ class MortalityRegressor(Described, RegressorMixin, BaseEstimator):
                     "the rates of single ages, add the column `age_width` with 1."
                 )
             return None
+        if meaning.has_features and not meaning.places_groups:
+            warn_of_distortion(view)
         if (is_inside & np.isnan(stated)).any() and (wide := np.isnan(stated) & (width > 1)).any():
             is_flat = meaning.regrouping is Regrouping.FLAT
             warn_of_mixed_ages(view.age[wide], "single ages" if is_flat else "those groups")

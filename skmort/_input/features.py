@@ -18,7 +18,8 @@ from skmort._input.table import Table, combine_labels, joint_codes, label_text, 
 from skmort._input.target import Target
 
 _MOST_LABELS = 200
-_MISSED, _FAR_MISSED = 0.03, 0.2  # of a rate, beyond its noise
+_MISSED = 0.025  # of a rate, beyond its noise; single ages made of such groups miss by nearly twice that
+_FAR_MISSED = 0.2
 
 
 def usual_roles(table: Table) -> Roles:
@@ -101,13 +102,14 @@ def as_modelled(
     seen = pool_by_age(groups.start, position, target, rate)
     own = pool_by_age(groups.start, position, replace(target, rate=fitted), rate)
     noise = 0.03 if seen.exposure is None or not seen.counts_people else 4 / np.sqrt(own.rate * seen.exposure)
-    is_missed = np.abs(seen.rate / own.rate - 1) > (_FAR_MISSED if is_placed else _MISSED) + noise
+    miss = np.abs(seen.rate / own.rate - 1)
+    is_missed = miss > (_FAR_MISSED if is_placed else _MISSED) + noise
     if not is_missed[-8:].any() or groups.start[-1] >= VERY_OLD - 1:
         return ages
     doubt = (
-        f"The model misses the rates near the open group {groups.start[-1]:g}+, which it may have given the rate of "
-        "its first years. That has probably distorted the fit. Let the final estimator see the columns `age` and "
-        "`age_width`, or give the open group a feature of its own."
+        f"The model misses the rates near the open group {groups.start[-1]:g}+, by up to {miss[-8:].max():.0%}. It may "
+        "have taken that group for its first years. Let the final estimator see the columns `age` and `age_width`, or "
+        "give the open group a feature of its own."
     )
     closed = np.append(groups.width[:-1], groups.width[-2])
     if read_last_group(replace(own, exposure=None), closed) is not LastGroup.CLOSED:

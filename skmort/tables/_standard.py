@@ -49,10 +49,11 @@ class StandardModel:
     model: Any
     age: Any  # the name or position of that column
     defaults: dict[str, Any]  # for the columns that later rows may leave out
+    names: list[str] | None  # of the columns in the fit, which later rows may give as a plain array
 
     def view(self, table: Table) -> View:
-        if table.names is None and len(table.columns) == 1 and isinstance(self.age, str):
-            table = replace(table, names=[self.age])
+        if table.names is None and self.names is not None:
+            table = replace(table, names=self.names if len(table.columns) == len(self.names) else [self.age])
         for name, value in self.defaults.items():
             table = table.with_column(name, value) if table.names and table.find(name) is None else table
         view = read_view(self.model, in_container_of(None, table))
@@ -84,7 +85,7 @@ def keep_standard(standard: Any, table: Table, target: Target, age: int) -> Stan
         model = deepcopy(standard)
     except NotFittedError:
         model = fit_with_weights(clone(standard), in_container_of(None, table), *target.as_given())
-    kept = StandardModel(model, table.label(age) if table.names else age, {})
+    kept = StandardModel(model, table.label(age) if table.names else age, {}, table.names)
     view = kept.view(table.take(np.flatnonzero(target.used)))
     constant = [i for i in view.inputs if len(pd.unique(view.table.columns[i])) == 1]
     defaults = {table.label(i): view.table.columns[i][0] for i in constant}

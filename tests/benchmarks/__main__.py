@@ -6,7 +6,7 @@ import warnings
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")  # one core, for R too
 
-from tests.benchmarks import accuracy, experience, intervals, scale, smoothing, speed
+from tests.benchmarks import accuracy, experience, intervals, scale, smoothing, speed, truth
 
 PARTS = {
     part.__name__: part
@@ -22,6 +22,7 @@ PARTS = {
         accuracy.accuracy,
         intervals.intervals,
         experience.excess,
+        truth.truth,
     )
 }
 

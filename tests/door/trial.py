@@ -16,7 +16,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, SplineTransformer, StandardScaler
 
 import skmort
-from skmort.experience import actual_vs_expected
+from skmort._core.cells import Rate
+from skmort._door.wrapped import describe
+from skmort.experience import actual_vs_expected, graduation_tests
 from tests.cases import COUNTS
 from tests.truth import as_lives, regroup, true_rate, years_lived
 
@@ -123,6 +125,25 @@ def expected_deaths(year, grouping):
     return lambda ask: ask(actual_vs_expected, X, y, "sex", None, exposure="central").ratio
 
 
+def cumulative_deviation(year, grouping):
+    """The statistic is (A - E) / sqrt(E), or nearly so, which tells A / E."""
+    X, y = regroup(people(year, year), **grouping)
+    tests = partial(graduation_tests, y=y, exposure="central", n_params=0)
+    return lambda ask: 1 + ask(tests, X).statistic["cumulative_deviation"] / np.sqrt(y.deaths.sum())
+
+
+def middle_of_limits(year):
+    X, y = regroup(people(year, year).query("age >= 60"), range(60, 85), end=85)
+    X = X.assign(year_width=1)
+
+    def ratio(model, rows):
+        middle = np.sqrt(skmort.predict_interval(model, rows, kind="confidence").prod(axis=1))
+        central = middle if describe(model)[0].rate is Rate.CENTRAL else -np.log1p(-middle)
+        return (central * y.exposure).groupby(X.sex).sum() / y.deaths.groupby(X.sex).sum()
+
+    return lambda ask: ask(ratio, X)
+
+
 RESULTS = {
     "e65": expectancy(65, NOW),
     "e67": expectancy(67, NOW),
@@ -133,6 +154,8 @@ RESULTS = {
     "annuity of a cohort": value(65, NOW, "cohort"),
     "life table": deaths_by(75, NOW),
     **{f"A/E, {name}": expected_deaths(NOW, grouping) for name, grouping in GROUPINGS.items()},
+    "graduation tests": cumulative_deviation(NOW, GROUPINGS["five"]),
+    "limits of single ages": middle_of_limits(NOW),
     "A/E later": expected_deaths(NOW + 5, GROUPINGS["five"]),
 }
 

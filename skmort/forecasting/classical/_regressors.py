@@ -30,7 +30,8 @@ from skmort.forecasting.classical._surface import Specification, first_guess, gr
 from skmort.forecasting.errors._sources import Estimation
 
 _NOISY = 0.1  # the scatter of log rates
-_STANDS_OUT = 3.0
+_STANDS_OUT = 2.0  # the strongest pattern's variance over the next one's
+_SHAPES_LIVES = 0.1  # the sum of rates over ages below which no pattern moves a life expectancy
 _INDEX_NAMES = ["level", "slope", "bend"]
 _SPECIFICATIONS = {"lee_carter": LEE_CARTER, "renshaw_haberman": RENSHAW_HABERMAN, **PRESETS}
 
@@ -118,6 +119,8 @@ class FamilyRegressor(PanelRegressor[list[PopulationFit]]):
 def _warn_of_a_weak_index(panel: Panel) -> None:
     """Lee-Carter follows the strongest pattern over age and year. If noise makes one as strong, chance chooses."""
     for population in range(len(panel.populations)):
+        if (panel.rate * panel.observed)[population].sum() < _SHAPES_LIVES * len(panel.years):
+            continue
         whole = grid_of(panel, population, panel.noise.has_exposure)
         ages = (whole.weight * np.abs(whole.response)).any(axis=1)
         grid = whole._replace(response=whole.response[ages], weight=whole.weight[ages])
@@ -128,7 +131,7 @@ def _warn_of_a_weak_index(panel: Panel) -> None:
         if len(strengths) > 5 and is_noisy and strengths[0] < _STANDS_OUT * strengths[1]:
             warn(
                 f"The data{panel.describe(population)} are too small for this LeeCarterRegressor: their trend hardly "
-                "stands out from the noise, so a few deaths can change the forecast greatly. Use "
+                "stands out from the noise, so a few deaths can move life expectancies far. Use "
                 "AutoMortalityRegressor, or group the ages."
             )
             return
