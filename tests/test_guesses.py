@@ -163,3 +163,18 @@ def test_limits_of_a_tiny_populations_table_are_flagged():
     X, y = regroup(pd.concat(denmark(years=(2012, 2012), sex="male"), axis=1), range(0, 86, 5))
     with pytest.warns(UserWarning, match="fewer than 5,000"):
         life_table(X.age, **y / 1000, age_width=X.age_width, level=0.95)
+
+
+@pytest.mark.parametrize("name", ["table", "law", "smooth"])
+def test_rounded_rates_with_their_exposures_have_the_limits_of_counts(name):
+    X, y = regroup(MEN[MEN.year == 2012], range(50, 86, 5))
+    counted = clone(MODELS[name]).fit(X, y).predict_interval(X, kind="confidence")
+    weighted = clone(MODELS[name]).fit(X, (y.deaths / y.exposure).round(5), y.exposure)
+    assert_allclose(weighted.predict_interval(X, kind="confidence"), counted, rtol=0.005)
+
+
+def test_lee_carter_says_when_chance_chooses_its_trend():
+    X, _, exposure = town("lee_carter", range(50, 86), False, 0.02, 0)
+    deaths = np.random.default_rng(0).poisson(3e-5 * 1.1**X.age * exposure)
+    with pytest.warns(UserWarning, match="hardly stands out from the noise"):
+        skmort.LeeCarterRegressor().fit(X, np.column_stack([deaths, exposure]))

@@ -184,3 +184,81 @@ def test_paths_are_drawn_for_cells_and_not_for_each_member(monkeypatch):
     monkeypatch.setattr(table, "simulate", lambda X, *args: sizes.append(len(paths := simulate(X, *args).T)) or paths.T)
     actual_vs_expected(table, cells(np.arange(3000) % 30 + 60, 1, 2012), np.tile([0.02, 1], (3000, 1)))
     assert sizes == [30]
+
+
+@pytest.mark.parametrize("steps", [[StandardScaler()], [PolynomialFeatures(2, include_bias=False), StandardScaler()]])
+def test_a_pipeline_that_scales_the_widths_still_knows_its_groups(steps):
+    rows = single_ages(50).query("age < 90")
+    model = clone(make_pipeline(*steps, MODELS["glm"])).fit(*regroup(rows, FIVE, end=90))
+    assert actual_vs_expected(model, rows[["age", "year"]], rows[COUNTS], level=None).ratio[0] == pytest.approx(
+        1, abs=0.01
+    )
+
+
+def test_a_pipelines_intervals_and_scores_are_for_the_groups_asked():
+    rows = single_ages(50).query("age < 90")
+    steps = make_column_transformer((SplineTransformer(include_bias=False), ["age"]), (StandardScaler(), ["year"]))
+    model = make_pipeline(steps, clone(MODELS["glm"])).fit(rows[["age", "year"]], rows[COUNTS])
+    X, y = regroup(rows, range(50, 90, 10), end=90)
+    assert_allclose(skmort.predict_interval(model, X, kind="confidence").mean(axis=1), y.deaths / y.exposure, rtol=0.03)
+    assert skmort.metrics.d2_poisson_scorer(model, X, y) > 0.999
+
+
+def test_a_line_through_unstated_groups_says_that_it_gives_groups():
+    rows = single_ages(50).query("age < 70")
+    model = clone(MODELS["glm"]).fit(*regroup(rows, range(50, 70, 5), widths=False, end=70))
+    with pytest.warns(UserWarning, match="rate of a group that starts there"):
+        model.predict(rows[["age", "year"]])
+    assert_allclose(model.predict(cells([57, 63], 1)), true_rate(np.array([57, 63]), 2019), rtol=0.02)
+
+
+def test_a_fixed_table_has_the_noise_of_deaths_in_a_group_too():
+    table = TableRegressor().fit(MEN[["age"]], MEN.deaths / MEN.exposure)
+    asked = cells([60], 5)[["age", "age_width"]]
+    deaths = 1e4 * table.predict(asked)[0]
+    assert_allclose(
+        1e4 * table.predict_interval(asked, exposure=1e4)[0], deaths + np.array([-2, 2]) * deaths**0.5, atol=2
+    )
+
+
+def test_a_rating_factor_stays_with_its_member():
+    random = np.random.default_rng(0)
+    X = pd.DataFrame({"age": random.integers(60, 105, 3000), "score": random.normal(size=3000)})
+    model = clone(MODELS["glm"]).fit(X, true_rate(X.age, 2000) * np.exp(-0.2 * X.score))
+    ages, members = np.arange(65, 130), pd.DataFrame({"age": 65, "score": [-1.0, 1.0]})
+    alive = np.exp(-np.cumsum(true_rate(ages, 2000) * np.exp(-0.2 * members[["score"]].to_numpy()), axis=1))
+    assert_allclose(annuity(model, members, 0.03).annuity, 1 + alive @ 1.03 ** -(ages - 64.0), rtol=0.005)
+
+
+@pytest.mark.parametrize("ask", [life_expectancy, lambda model, X: annuity(model, X, 0.03)])
+def test_ages_deep_in_an_open_group_get_a_warning(ask):
+    table = TableRegressor().fit(*regroup(MEN, range(0, 86, 5)))
+    with pytest.warns(UserWarning, match="inside the model's open group"):
+        ask(table, pd.DataFrame({"sex": "male", "year": 2012, "age": [95]}))
+
+
+def test_ages_at_uneven_steps_make_a_life_table_with_a_warning():
+    rows = MEN[MEN.age.isin([50, 52, 55, 60, 61, 67, 70, 78, 85])]
+    with pytest.warns(UserWarning, match="reach to the next"):
+        table = predict_life_table(TableRegressor().fit(rows[["age"]], rows[COUNTS]), rows[["age"]])
+    assert_allclose(table.mx[: len(rows) - 1], (rows.deaths / rows.exposure)[:-1])
+
+
+def test_groups_without_widths_are_not_read_from_another_population():
+    rows = pd.concat(denmark((60, 99), (2012, 2012)), axis=1)
+    table = TableRegressor().fit(rows.drop(columns=COUNTS), rows[COUNTS])
+    starts = {"female": range(60, 91, 5), "male": range(60, 81, 10)}
+    both = pd.concat(pd.concat(regroup(own, starts[sex], widths=False), axis=1) for sex, own in rows.groupby("sex"))
+    with pytest.warns(UserWarning, match="60, 70, 80 are taken as single years"):
+        result = actual_vs_expected(table, both.drop(columns=COUNTS), both[COUNTS], by="sex", level=None)
+    assert result.ratio[0] == pytest.approx(1)
+
+
+def test_causes_that_share_their_exposure_or_have_a_total_are_flagged():
+    table, columns = TableRegressor().fit(MEN[["age"]], MEN[COUNTS]), ["age", "cause"]
+    causes = [MEN.assign(cause=name, deaths=MEN.deaths * share) for name, share in [("cancer", 0.3), ("other", 0.7)]]
+    with pytest.warns(UserWarning, match="repeat the same exposure"):
+        actual_vs_expected(table, (rows := pd.concat(causes))[columns], rows[COUNTS], level=None)
+    with pytest.warns(UserWarning, match="'All causes' overlap"):
+        rows = pd.concat([*causes, MEN.assign(cause="All causes")])
+        actual_vs_expected(table, rows[columns], rows[COUNTS], level=None)

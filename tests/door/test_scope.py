@@ -122,3 +122,35 @@ def test_a_backtest_refits_an_unfitted_standard():
     models = {"scheme": WhittakerRegressor(1, standard=clone(NATION)), "nation": NATION}
     errors = backtest(models, X, Y, YearSplit(1, 3), level=None).summary().log_mse
     assert np.ptp(errors) < 1e-4 * errors.min()
+
+
+def test_a_scheme_whose_sexes_depart_differently_gets_a_warning():
+    y = Y.assign(deaths=np.round(Y.deaths * np.where(MEN, 0.65, 1)))
+    with pytest.warns(UserWarning, match="ratio to the standard differs by sex"):
+        WhittakerRegressor(order=1, standard=NATION).fit(X[NOW], y[NOW])
+
+
+def test_a_scheme_takes_later_rows_as_a_plain_array():
+    men = X[MEN].drop(columns="sex")
+    scheme = WhittakerRegressor(order=1, standard=skmort.LeeCarterRegressor()).fit(men, Y[MEN])
+    assert_allclose(scheme.predict(men.to_numpy()), scheme.predict(men))
+
+
+def test_crude_rates_with_empty_cells_in_childhood_serve_as_a_standard():
+    rows, y = denmark(sex="female")
+    assert (y.deaths == 0).any()
+    old, table = rows.age >= 60, skmort.TableRegressor().fit(rows, y)
+    scheme = WhittakerRegressor(order=1, standard=table).fit(rows[old], y[old])
+    assert_allclose(scheme.predict(rows[old]), (y.deaths / y.exposure)[old], rtol=1e-4)
+
+
+def test_single_years_that_came_five_apart_answer_for_a_period():
+    fifth, asked = MEN & (X.year % 5 == 0), MEMBERS[1:].assign(year=2000)
+    model = skmort.LeeCarterRegressor().fit(X[fifth].assign(year_width=1), Y[fifth])
+    assert_allclose(model.predict(asked.assign(year_width=11)), model.predict(asked.assign(year=2005, year_width=1)))
+
+
+def test_laws_by_year_value_an_annuity_on_that_years_table():
+    laws = skmort.GroupedRegressor(skmort.ParametricLawRegressor(), ["sex", "year"]).fit(X, Y)
+    one = skmort.ParametricLawRegressor().fit(X[NOW & MEN], Y[NOW & MEN])
+    assert_allclose(annuity(laws, MEMBERS[1:], 0.03).annuity, annuity(one, MEMBERS[1:], 0.03).annuity, rtol=1e-5)

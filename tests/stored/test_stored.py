@@ -14,14 +14,16 @@ from skmort._estimator.stored import PICKLE_FORMAT
 from tests.stored.make import answers, data
 
 
+def stored(version):
+    return pickle.loads(gzip.decompress(Path(__file__).with_name(f"format_{version}.pickle.gz").read_bytes()))
+
+
 @pytest.mark.parametrize("version", range(1, PICKLE_FORMAT + 1))
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.filterwarnings("ignore:.*as person-years do", "ignore:DummyRegressor does not follow")
 def test_stored_estimators_give_their_old_answers(version):
-    for model, expected in pickle.loads(
-        gzip.decompress(Path(__file__).with_name(f"format_{version}.pickle.gz").read_bytes())
-    ):
+    for model, expected in stored(version):
         got = answers(model)
         assert_allclose(got["predict"], expected["predict"], rtol=1e-9)
         # Intervals may be corrected, but those that come from a published formula have no reason to change.
@@ -32,6 +34,14 @@ def test_stored_estimators_give_their_old_answers(version):
         assert model.summary().facts
         fresh = clone(model).fit(*data(model))
         assert set(vars(model)) == set(vars(fresh))
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_an_older_forecaster_still_lets_a_row_state_the_width_of_its_last_age(version):
+    model = next(model for model, _ in stored(version) if isinstance(model, skmort.LeeCarterRegressor))
+    last = data(model)[0].query("age == 67")
+    assert_allclose(model.predict(last.assign(age_width=np.inf)), model.predict(last), rtol=1e-12)
 
 
 def test_a_newer_format_is_refused():
