@@ -248,7 +248,7 @@ def is_own_group(view: View, fitted: FittedAges | None, wanted: AgeGroups, use: 
         if meaning is not None and meaning.places_groups:  # at a Pipeline's scale of age, it places them wrongly
             return np.isin(wanted.width, meaning.ages[0].groups.width)
         knows_groups = view.table.holds_labels(view.roles.axes[0]) or takes_notice_of_widths(view)
-        return (wanted.width == 1) | knows_groups
+        return (wanted.width == 1) | (wanted.is_open & (wanted.start >= VERY_OLD)) | knows_groups
     own, holder = fitted.groups, fitted.groups.containing(wanted.start)
     is_inside = (holder >= 0) & (own.width[holder] > 1) & (not view.is_curve)
     is_own = (own.width_at(wanted.start) == wanted.width) | ((wanted.width == 1) & ~is_inside)
