@@ -43,10 +43,8 @@ def sampling_variance(expected_deaths: Floats) -> Floats:
 @cache
 def _sampling_variance_table() -> tuple[Floats, Floats]:
     # The textbook 1 / expected is off by a third at 5 deaths, which would be mistaken for a miss of the model.
-    mean, deaths = (
-        np.append(np.geomspace(1e-12, 1e-3, 180, endpoint=False), np.geomspace(1e-3, 1e3, 120))[:, None],
-        np.arange(1300.0),
-    )
+    mean = np.append(np.geomspace(1e-12, 1e-3, 180, endpoint=False), np.geomspace(1e-3, 1e3, 120))[:, None]
+    deaths = np.arange(1300.0)
     probability = np.exp(special.xlogy(deaths, mean) - mean - special.gammaln(deaths + 1))
     mean_square = (probability * np.log(np.maximum(deaths, HALF_A_DEATH) / mean) ** 2).sum(axis=1)
     return np.log(mean[:, 0]), mean_square * mean[:, 0]

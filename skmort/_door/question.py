@@ -77,9 +77,8 @@ class Question:
             self._predicted = self._predict(self._asked)
         else:
             yearly = None if exposure is None else exposure / view.periods.width[rows]
-            warn_once(
-                self._make_up, None if yearly is None else np.bincount(self.cell, yearly) / np.bincount(self.cell)
-            )
+            by_cell = None if yearly is None else np.bincount(self.cell, yearly) / np.bincount(self.cell)
+            warn_once(self._make_up, by_cell)
         check_scope(view, use, self._year, follows_cohorts=self._has_own_years)
 
     @property

@@ -36,10 +36,8 @@ class CurveRegressor(MortalityRegressor):
         used = target.used
         stated = np.where(np.isnan(stated), 1.0, stated) if self.age_width is None else stated
         dated = roles if roles.year is not None or table.find("year") is None else usual_roles(table)
-        every_period, pooled = (
-            dated.periods(table),
-            pooled_columns(table, [*roles.axes, *roles.labels, *dated.axes], age),
-        )
+        every_period = dated.periods(table)
+        pooled = pooled_columns(table, [*roles.axes, *roles.labels, *dated.axes], age)
         population = row_codes(table, [*roles.labels, *(table.require("X", name) for name in pooled)])
         rows = resolve_ages(age, stated, target, rate, population, every_period.middle, even_steps_are_groups=False)
 

@@ -233,10 +233,8 @@ def _open_shift(start: Floats, stated: Floats, target: Target) -> float:
     groups, is_mixed = distinct_groups(resolve_ages(start, stated, target, Rate.CENTRAL))
     if is_mixed.any() or not groups.spans_generations[-1]:
         return 0.0
-    rate, middle = (
-        pool_by_age(groups.start, np.searchsorted(groups.start, start), target, Rate.CENTRAL).rate,
-        groups.middle,
-    )
+    rate = pool_by_age(groups.start, np.searchsorted(groups.start, start), target, Rate.CENTRAL).rate
+    middle = groups.middle
     before = (groups.start >= groups.start[-1] - 20) & ~groups.is_open & (rate > 0)
     if before.sum() < 2 or not rate[-1] > 0:
         return 0.0

@@ -97,10 +97,8 @@ def _scatter(target: Target, table: Table, roles: Roles) -> tuple[float, float]:
     labels = [i for i in table.label_columns("X", "auto", roles.axes) if not names_an_axis(table.label(i))]
     dated = roles if roles.year is not None else usual_roles(table)  # also where the model pools the years
     population, age, year = row_codes(table, [*labels, *roles.labels]), roles.ages(table)[0], dated.periods(table).start
-    by_age, by_year = (
-        _bends(target, joint_codes([population, year]), age),
-        _bends(target, joint_codes([population, age]), year),
-    )
+    by_age = _bends(target, joint_codes([population, year]), age)
+    by_year = _bends(target, joint_codes([population, age]), year)
     if by_age is None or np.median(np.diff(np.unique(age))) > 1:  # between groups, bends may hide any noise
         by_age = (min(by_age), by_age[1]) if by_age else (0.0, 0.0)
         return by_year or by_age

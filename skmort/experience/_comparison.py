@@ -143,10 +143,8 @@ def actual_vs_expected(
     if ((weight := read_target(y, sample_weight, table.n_rows).count_weight) % 1 != 0).any():  # these repeat no row
         amounts, sample_weight = amounts * weight, weight > 0
     target = read_counts(y, sample_weight, table.n_rows, "Give amounts as `amount`. ")
-    experience, (group, result) = (
-        read_experience(model, X, target, exposure),
-        group_rows(table, [] if by is None else by),
-    )
+    experience = read_experience(model, X, target, exposure)
+    group, result = group_rows(table, [] if by is None else by)
     group, amounts = group[experience.positions], amounts[experience.positions]
     warn_of_overlaps(experience.view, experience.groups, group, target.exposure[experience.positions])
     _warn_of_the_oldest(experience, group)

@@ -54,14 +54,12 @@ def warn_of_overlaps(view: View, groups: AgeGroups | None, total: Ints, exposure
     if groups is None:
         return None
     populations = [total, *(table.columns[i] for i in {*view.roles.labels, *view.inputs})]
-    if (
-        wider := _overlapping(joint_codes([*populations, periods.start, periods.width]), groups.start, groups.width)
-    ).any():
+    wider = _overlapping(joint_codes([*populations, periods.start, periods.width]), groups.start, groups.width)
+    if wider.any():
         return _warn(f"the ages {listing(groups.take(wider).labels(), 3)}")
-    if (
-        wider := _overlapping(joint_codes([*populations, groups.start, groups.width]), periods.start, periods.width)
-    ).any():
-        return _warn(f"the years {listing(AgeGroups(periods.start, periods.width).take(wider).labels(), 3)}")
+    longer = _overlapping(joint_codes([*populations, groups.start, groups.width]), periods.start, periods.width)
+    if longer.any():
+        return _warn(f"the years {listing(AgeGroups(periods.start, periods.width).take(longer).labels(), 3)}")
     return None
 
 

@@ -329,10 +329,8 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
         return paths
 
     def _record_deviance(self, panel: Panel) -> None:
-        whole, fitted = (
-            self._training.panel,
-            np.exp(self._log_rates(self._forecast(self._solution, panel, panel.years))),
-        )
+        whole = self._training.panel
+        fitted = np.exp(self._log_rates(self._forecast(self._solution, panel, panel.years)))
         deviance = whole.count_weight * whole.exposure * unit_deviance(whole.rate, fitted)
         self.deviance_ = float(deviance[whole.observed].sum()) / self._training.exposure_scale
 

@@ -145,10 +145,8 @@ def annuity(
     terms = Terms(interest, frequency, timing == "arrears", *(_by_member(table, *pair) for pair in given.items()))
 
     if by is None:
-        group, result = (
-            np.arange(table.n_rows),
-            pd.DataFrame(index=X.index if isinstance(X, pd.DataFrame) else range(table.n_rows)),
-        )
+        group = np.arange(table.n_rows)
+        result = pd.DataFrame(index=X.index if isinstance(X, pd.DataFrame) else range(table.n_rows))
     else:
         group, result = group_rows(table, by)
     columns = np.empty((1 if level is None else 3, len(result)))

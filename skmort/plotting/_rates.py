@@ -66,11 +66,9 @@ class GraduationDisplay(Display):
         """
         view = read_view(estimator, X)
         target = read_target(y, sample_weight, view.table.n_rows)
-        series, groups, years = (
-            _population_names(view),
-            observed_groups(view, target, view.rate) or view.stated,
-            view.periods.start,
-        )
+        series = _population_names(view)
+        groups = observed_groups(view, target, view.rate) or view.stated
+        years = view.periods.start
         if np.ptp(years) > 0:
             series = (series + " " + [f"{year:g}" for year in years]).str.strip()
         data, width = pd.DataFrame({"series": series, "age": groups.middle}), groups.width

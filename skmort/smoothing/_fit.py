@@ -68,10 +68,8 @@ def fit_surface(
         log_rates = surface + (0 if standard is None else np.interp(ages.points, *standard)[:, None])
         if data.poisson:
             log_size = _cohort_sizes(data, log_rates, shares)
-        previous, shares = (
-            shares,
-            log_shares(data.cell, surface.ravel()[data.point] + offset, log_size.ravel()[data.point]),
-        )
+        previous = shares
+        shares = log_shares(data.cell, surface.ravel()[data.point] + offset, log_size.ravel()[data.point])
         if settled := np.abs(np.exp(shares) - np.exp(previous)).max() < 1e-8:
             break
         smoother.log_shares = shares + offset

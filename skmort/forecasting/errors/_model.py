@@ -147,10 +147,8 @@ class ErrorModel:
         latest = own[has_data].max()
         if (own[has_data] == latest).all():
             return []
-        since_own, since_latest = (
-            np.maximum(self.at - np.minimum(own, latest)[:, None], 0),
-            np.maximum(self.at - latest, 0),
-        )
+        since_own = np.maximum(self.at - np.minimum(own, latest)[:, None], 0)
+        since_latest = np.maximum(self.at - latest, 0)
         # Whatever change the model claims for the years in between may be wholly wrong.
         last_seen = panel.log_rate[population, np.arange(len(own)), panel.last_seen[population]]
         claimed = np.nan_to_num(self.forecast.log_rate[population] - last_seen[:, None])
