@@ -178,3 +178,35 @@ def test_lee_carter_says_when_chance_chooses_its_trend():
     deaths = np.random.default_rng(0).poisson(3e-5 * 1.1**X.age * exposure)
     with pytest.warns(UserWarning, match="hardly stands out from the noise"):
         skmort.LeeCarterRegressor().fit(X, np.column_stack([deaths, exposure]))
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_a_plain_age_takes_no_width_from_another_years_label(step):
+    X, y = unlike_populations(range(50, 86))
+    top = X.area.map({"a": 95, "b": 85})
+    labelled = X.assign(age=X.age.astype(str) + np.where(X.age == top, "+", ""))
+    stated = X.assign(age_width=np.where(X.age == top, np.inf, 1))
+    asked = pd.DataFrame({"age": [80, 85, 90], "age_width": 1})
+    expected = skmort.ParametricLawRegressor().fit(stated, y).predict(asked)
+    assert_allclose(
+        skmort.ParametricLawRegressor().fit(labelled[::step], y[::step]).predict(asked), expected, rtol=1e-6
+    )
+
+
+def test_a_first_group_of_five_years_stays_so_beside_an_abridged_table():
+    rows = single_ages().query("year == 2019")
+    tables = {"a": [0, 1, *range(5, 86, 5)], "b": range(0, 86, 5)}
+    both = pd.concat(pd.concat(regroup(rows, tables[area], widths=False), axis=1).assign(area=area) for area in tables)
+    table = TableRegressor().fit(rows[["age"]], rows[COUNTS])
+    result = actual_vs_expected(table, both[["area", "age"]], both[COUNTS], by=["area", "age"], level=None)
+    assert_allclose(result.ratio, 1, atol=1e-6)
+
+
+@pytest.mark.parametrize("starts", [[80, 85], [75, 80, 85]])
+def test_the_last_of_a_few_groups_is_queried_if_it_has_the_deaths_of_an_open_one(starts):
+    rows = single_ages(starts[0]).query("year == 2019")
+    table = TableRegressor().fit(*regroup(rows, range(starts[0], 101, 5)))
+    closed = actual_vs_expected(table, *regroup(rows, starts, widths=False, end=90), level=None)
+    assert closed.ratio[0] == pytest.approx(1)
+    with pytest.warns(UserWarning, match="means 85 and over"):
+        actual_vs_expected(table, *regroup(rows, starts, widths=False), level=None)

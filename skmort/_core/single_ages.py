@@ -8,6 +8,7 @@ from skmort._core.typing import Bools, Floats, Ints
 
 _SMOOTHING_ROUNDS = 4  # more would only amplify the noise of crude rates
 _MOST_ROUNDS = 30
+_GROWN_UP = 15
 
 
 def members_of(groups: AgeGroups) -> tuple[Ints, Floats]:
@@ -60,6 +61,9 @@ def split(groups: AgeGroups, m: Floats, guides: Bools | None = None) -> Floats:
     of_deaths = np.exp(log_rate[0] + log_shares(group, log_rate[0]))
     knots = (np.bincount(group, of_deaths * ages) / np.bincount(group, of_deaths))[guides]
     line = np.array([np.interp(ages, knots, unit) for unit in np.eye(len(knots))])
+    if ages[0] >= _GROWN_UP and len(knots) > 1:  # from there the ratio bends so little that its line goes on
+        before = np.clip((knots[0] - ages) / (knots[1] - knots[0]), 0, 1)
+        line[:2] += [before, -before]
 
     for done in range(_MOST_ROUNDS):
         shares = log_shares(group, log_rate)

@@ -3,15 +3,20 @@
 import numpy as np
 
 from skmort._core.cells import AgeGroups, Rate
-from skmort._core.messages import listing, warn
-from skmort._core.typing import Floats, Ints
+from skmort._core.messages import collect_warnings, listing, warn
+from skmort._core.noise import quotient
+from skmort._core.typing import Bools, Floats, Ints
+from skmort._door.question import Question
+from skmort._door.scope import Use
 from skmort._door.view import View
-from skmort._input.groups import distinct_groups, resolve_ages
+from skmort._input.groups import distinct_groups, resolve_ages, unclear_end
 from skmort._input.last_group import VERY_OLD
 from skmort._input.table import rows_by_code
 from skmort._input.target import Target
 
 _FEWEST_DEATHS = 3
+_OLD = 75
+_STANDS_OUT = 1.1  # 90+ has about 1.2 times the rate of 90-94, and younger open groups more
 _MATERIAL = 0.05  # the share of all deaths from which a doubt about the last age is worth a warning
 
 
@@ -31,6 +36,8 @@ def observed_groups(view: View, target: Target, rate: Rate = Rate.CENTRAL) -> Ag
         is_cut_short = len(ages) >= 6 and ages[-1] - ages[-2] == 1 and ages[-1] < VERY_OLD and not doubt
         width = np.where(is_last & ends_here & (width > 1), own, np.fmax(own, width))
         width = np.where(is_last & is_cut_short, read.width, width)
+        if 1 < len(ages) < 4 and ages[-1] >= _OLD and (own[is_last] > 1).all() and _stands_out(view, target, is_last):
+            doubt = unclear_end(ages[-1], "closed")
         doubt = "" if ends_here[is_last].all() else doubt
 
     groups = AgeGroups(age, np.where(np.isnan(stated), width, stated))
@@ -41,6 +48,14 @@ def observed_groups(view: View, target: Target, rate: Rate = Rate.CENTRAL) -> Ag
     elif np.isnan(stated).all() and any(view.fitted[1]):
         _warn_of_long_steps(groups.take(target.used), view.population[target.used], target.deaths[target.used])
     return groups
+
+
+def _stands_out(view: View, target: Target, is_last: Bools) -> bool:
+    """Too few groups show no curve of their own, so the last one's deaths are held against the model's."""
+    used = np.flatnonzero(target.used)
+    expected = collect_warnings(Question, view, Use.PREDICT, used)[0].rates * target.exposure[used]
+    others, last = quotient(np.bincount(is_last[used], target.deaths[used]), np.bincount(is_last[used], expected))
+    return bool(last > _STANDS_OUT * others)
 
 
 def _warn_of_long_steps(rows: AgeGroups, population: Ints, deaths: Floats) -> None:

@@ -108,8 +108,8 @@ def as_modelled(
         return ages
     doubt = (
         f"The model misses the rates near the open group {groups.start[-1]:g}+, by up to {miss[-8:].max():.0%}. It may "
-        "have taken that group for its first years. Let the final estimator see the columns `age` and `age_width`, or "
-        "give the open group a feature of its own."
+        "have given that group the rate of its first years. Let the final estimator see the columns `age` and "
+        "`age_width`, or give the open group a feature of its own."
     )
     closed = np.append(groups.width[:-1], groups.width[-2])
     if read_last_group(replace(own, exposure=None), closed) is not LastGroup.CLOSED:

@@ -48,8 +48,9 @@ def resolve_ages(
         return AgeGroups(start, stated)
     rows = np.flatnonzero(target.used if listed is None else listed)
     ages, position = np.unique(start[rows], return_inverse=True)
-    by_age = np.full(len(ages), np.nan)
-    by_age[position] = stated[rows]
+    by_age = np.full(len(ages), np.inf)
+    with np.errstate(invalid="ignore"):  # NaN wins: a plain "85" takes no width from another table's "85+"
+        np.minimum.at(by_age, position, stated[rows])
     together = settle_groups(pool_by_age(ages, position, target.take(rows), kind), by_age, even_steps_are_groups)
     width = np.nan_to_num(together.width_at(start), nan=1.0, posinf=np.inf)
 
@@ -103,7 +104,8 @@ def _plainly_own(curve: Curve, common: Floats) -> AgeGroups:
     if len(start) < 4:
         return AgeGroups(start, width)
     gaps = np.diff(start)
-    if _never_narrows(start) and gaps[-1] % 5 == 0 and (gaps > common[:-1]).sum() > 2:
+    is_wider = gaps > common[:-1]
+    if _never_narrows(start) and gaps[-1] % 5 == 0 and (is_wider.sum() > 2 or (start[0] == 0 and is_wider[0])):
         return settle_groups(curve, np.full(len(start), np.nan))
     if gaps[-1] == common[-2] and start[-1] < VERY_OLD:
         closed = last_width(start) if np.isinf(common[-1]) else common[-1]
@@ -140,14 +142,18 @@ def joined_groups(curve: Curve, stated: Floats, when_in_doubt: str = "closed") -
         last = LastGroup.OPEN if np.isinf(stated[-1]) else LastGroup.CLOSED
     doubt = _missing_rows(curve, width) if np.isnan(stated[:-1][gaps > 1]).any() else ""
     if last is LastGroup.UNCLEAR and start[-1] < VERY_OLD - 1:
-        doubt = doubt or (
-            f"The rates do not show whether the last age, {start[-1]:g}, means {start[-1]:g} and over. It is taken as "
-            f"{when_in_doubt}. Settle it with `age_width`, which is inf for an open group."
-        )
+        doubt = doubt or unclear_end(start[-1], when_in_doubt)
     by_custom = last is LastGroup.UNTOLD and width[-1] > 1
     if last is LastGroup.OPEN or by_custom or (last is not LastGroup.CLOSED and when_in_doubt == "open"):
         width[-1] = np.inf
     return AgeGroups(start, width, not np.isnan(stated).all(), doubt), last
+
+
+def unclear_end(age: float, reading: str) -> str:
+    return (
+        f"The rates do not show whether the last age, {age:g}, means {age:g} and over. It is taken as {reading}. "
+        "Settle it with `age_width`, which is inf for an open group."
+    )
 
 
 def as_joined(fitted: AgeGroups) -> AgeGroups:

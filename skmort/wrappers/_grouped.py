@@ -95,6 +95,8 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
         models = [model for model, _ in results]
         self._grouping = Grouping(by, [keys[code] for code in groups], shows_by)
         self._meaning = _describe_groups(table, target, by, models)
+        if (age := self._meaning.columns.roles.age) in by and table.holds_labels(age):  # only X has those labels
+            self._meaning = replace(self._meaning, tied_to_age=[*self._meaning.tied_to_age, table.label(age)])
         self.estimators_ = dict(zip(index, models, strict=True))
         self.params_ = _stacked([_parameters(model) for model in models]).set_axis(index).sort_index()
         finals = [unwrap(model)[0] for model in models]

@@ -262,3 +262,17 @@ def test_causes_that_share_their_exposure_or_have_a_total_are_flagged():
     with pytest.warns(UserWarning, match="'All causes' overlap"):
         rows = pd.concat([*causes, MEN.assign(cause="All causes")])
         actual_vs_expected(table, rows[columns], rows[COUNTS], level=None)
+
+
+@pytest.mark.parametrize("first", [20, 30, 60])
+def test_the_youngest_adult_group_is_split_along_the_slope_of_the_next(first):
+    rows = single_ages(first, 2e8).query("year == 2019")
+    table, ages = TableRegressor().fit(*regroup(rows, range(first, 91, 10))), np.arange(first, first + 5)
+    assert table.predict(cells(ages, 1)).sum() == pytest.approx(true_rate(ages, 2019).sum(), rel=0.04)
+
+
+def test_fits_by_labelled_age_group_meet_their_own_deaths():
+    X, y = regroup(single_ages(60), range(60, 90, 5), widths=False, end=90)
+    X = X.assign(age=[f"{age}-{age + 4}" for age in X.age])
+    model = skmort.GroupedRegressor(MODELS["quasi"], "age").fit(X, y)
+    assert actual_vs_expected(model, X, y, level=None).ratio[0] == pytest.approx(1, abs=1e-3)
