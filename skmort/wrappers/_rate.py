@@ -30,7 +30,13 @@ from skmort._input.roles import Roles
 from skmort._input.table import Table, as_frame, as_table, holds_times, joint_codes, match_labels, row_codes
 from skmort._input.target import Target, check_units, warn_of_few_deaths
 from skmort._input.weights import settle_weights
-from skmort.wrappers._regressors import for_small_rates, is_log_linear, warn_of_misfit, weights_for
+from skmort.wrappers._regressors import (
+    for_small_rates,
+    is_log_linear,
+    warn_of_blurred_periods,
+    warn_of_misfit,
+    weights_for,
+)
 
 _REFITS = 24
 
@@ -128,6 +134,7 @@ class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
         self._meaning = with_fitted_rates(self._meaning, table, target, fitted, self._encoding.middles.age)
         if inner is None:
             warn_of_misfit(self.estimator_, table, target, fitted)
+            warn_of_blurred_periods(self.estimator_, roles.periods(table))
 
     def _choose_encoding(self, table: Table, roles: Roles, target: Target) -> Encoding:
         order, parts = list(range(len(table.columns))), [self.estimator, *self.estimator.get_params().values()]

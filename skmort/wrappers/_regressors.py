@@ -9,6 +9,7 @@ from sklearn.ensemble import AdaBoostRegressor
 from sklearn.linear_model import PoissonRegressor, TweedieRegressor
 from sklearn.utils.validation import has_fit_parameter
 
+from skmort._core.cells import Periods
 from skmort._core.messages import listing, warn
 from skmort._core.noise import quotient
 from skmort._core.typing import Floats, Ints
@@ -18,6 +19,7 @@ from skmort._input.target import Target
 
 _TRACE = 1e-7
 _BANDS = 10
+_LONG_PERIOD = 3  # years
 _MISFIT = 1.25  # the factor between observed and fitted deaths from which a band of rows is missed
 
 
@@ -64,6 +66,17 @@ def _has_poisson_loss(regressor: Any) -> bool:
     by_power = 1 <= getattr(regressor, "power", 0) < 2
     by_name = "poisson" in (getattr(regressor, "loss", None), getattr(regressor, "objective", None))
     return not isinstance(regressor, Described) and (by_power or by_name or isinstance(regressor, PoissonRegressor))
+
+
+def warn_of_blurred_periods(regressor: Any, periods: Periods) -> None:
+    """Each tree of a forest lacks a third of the rows, and gives those the rates of the periods beside them."""
+    if not getattr(final_step(regressor), "bootstrap", False) or (periods.width < _LONG_PERIOD).all():
+        return
+    if len(np.unique(periods.middle)) > 1:
+        warn(
+            f"{type(final_step(regressor)).__name__} blurs each period with those beside it, which for periods of "
+            "several years can put its rates 5% to 10% off. Fit it on single years, or set bootstrap=False."
+        )
 
 
 def warn_of_misfit(regressor: Any, table: Table, target: Target, fitted: Floats) -> None:

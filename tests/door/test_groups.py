@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
+from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import PoissonRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import (
@@ -276,3 +277,11 @@ def test_fits_by_labelled_age_group_meet_their_own_deaths():
     X = X.assign(age=[f"{age}-{age + 4}" for age in X.age])
     model = skmort.GroupedRegressor(MODELS["quasi"], "age").fit(X, y)
     assert actual_vs_expected(model, X, y, level=None).ratio[0] == pytest.approx(1, abs=1e-3)
+
+
+def test_a_forest_says_that_it_blurs_periods_unless_each_tree_sees_all_rows():
+    X, y = regroup(single_ages(50), FIVE, period=5, end=90)
+    with pytest.warns(UserWarning, match="blurs each period"):
+        skmort.RateRegressor(RandomForestRegressor(5, random_state=0)).fit(X, y)
+    whole = skmort.RateRegressor(RandomForestRegressor(5, bootstrap=False)).fit(X, y)
+    assert_allclose(whole.predict(X), y.deaths / y.exposure, rtol=0.01)
