@@ -175,3 +175,13 @@ class Periods:
 
     def _steps_of(self, step: float) -> Floats:
         return np.round((self.middle - self._typical_middle) / step)
+
+
+def m_from_q(q: Floats) -> Floats:
+    """The central rate of a year whose deaths fall, on average, at its middle."""
+    return q / (1 - np.minimum(q, 1) / 2)
+
+
+def q_from_m(m: Floats) -> Floats:
+    """The inverse of `m_from_q`."""
+    return np.minimum(m / (1 + m / 2), 1)

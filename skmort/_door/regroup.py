@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skmort._core.cells import AS_GOOD_AS_OPEN, AgeGroups, Rate, members_of_open_group
+from skmort._core.cells import AS_GOOD_AS_OPEN, AgeGroups, Rate, m_from_q, members_of_open_group, q_from_m
 from skmort._core.messages import listing, warn
 from skmort._core.noise import quotient
 from skmort._core.single_ages import log_years_lived, members_of, split
@@ -44,13 +44,13 @@ def to_additive(values: Floats, rate: Rate, kind: Rate) -> Floats:
     """A model's rates on the scale on which cells of this `kind` add up: central rates, or hazards."""
     if kind is Rate.WHOLE_GROUP:
         return -np.log1p(-np.minimum(values, 1 - 1e-15))
-    return values if rate is Rate.CENTRAL else values / (1 - np.minimum(values, 1) / 2)
+    return values if rate is Rate.CENTRAL else m_from_q(values)
 
 
 def from_additive(values: Floats, kind: Rate) -> Floats:
     if kind is Rate.WHOLE_GROUP:
         return -np.expm1(-values)
-    return values if kind is Rate.CENTRAL else np.minimum(values / (1 + values / 2), 1)
+    return values if kind is Rate.CENTRAL else q_from_m(values)
 
 
 def groups_to_ask(fitted: AgeGroups, wanted: AgeGroups, is_curve: bool) -> tuple[AgeGroups, Bools]:

@@ -10,7 +10,7 @@ from enum import Enum
 import numpy as np
 from scipy import special
 
-from skmort._core.cells import AS_GOOD_AS_OPEN, Rate
+from skmort._core.cells import AS_GOOD_AS_OPEN, Rate, m_from_q
 from skmort._core.single_ages import log_years_lived
 from skmort._core.survival import OLD_AGE_SLOPES
 from skmort._core.typing import Floats
@@ -111,7 +111,7 @@ def _usually_ends_open(grouped: Curve) -> bool:
 def _distances(curve: Curve, width: Floats) -> tuple[float, float] | None:
     """In standard errors: how far the last log rate lies above a closed group's, and below an open one's."""
     start, is_grouped = curve.start, width[-1] > 1
-    rate = curve.rate if curve.kind is Rate.CENTRAL else curve.rate / (1 - curve.rate / 2)
+    rate = curve.rate if curve.kind is Rate.CENTRAL else m_from_q(curve.rate)
     reach = 3 * width[-1] if is_grouped else 12
     before = np.flatnonzero((start >= start[-1] - reach) & (rate > 0) & (rate < 1) & (start < start[-1]))
     if len(before) < 3 or rate[-1] == 0:

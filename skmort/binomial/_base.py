@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
-from skmort._core.cells import Rate
+from skmort._core.cells import Rate, m_from_q, q_from_m
 from skmort._core.messages import listing, rows, warn
 from skmort._core.noise import exposure_by_rate, quotient, square_root
 from skmort._core.typing import Floats
@@ -220,7 +220,7 @@ class BinomialRegressor(MortalityRegressor):
 
     def _as_rate(self, q: Floats) -> Floats:
         """From probabilities to the kind of rate that the model gives."""
-        return q / (1 - np.minimum(q, 1) / 2) if self._meaning.rate is Rate.CENTRAL else q
+        return m_from_q(q) if self._meaning.rate is Rate.CENTRAL else q
 
     def _lives(self, exposure: Floats, mean: Mean) -> Floats:
         """The lives behind an exposure whose deaths are not known yet."""
@@ -310,7 +310,7 @@ def _refuse_records(target: Target, rate: Rate) -> None:
 def as_lives(target: Target, rate: Rate = Rate.ONE_YEAR) -> Target:
     """Deaths among lives at the start. Person-years are those less half the deaths."""
     if rate is Rate.CENTRAL and not target.noise.has_exposure:
-        q = np.minimum(target.rate / (1 + target.rate / 2), 1)
+        q = q_from_m(target.rate)
         return replace(target, rate=q, deaths=q)
     if rate is Rate.CENTRAL:
         lives = np.maximum(target.exposure + target.deaths / 2, target.deaths)

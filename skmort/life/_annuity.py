@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_random_state
 
-from skmort._core.cells import OLDEST_AGE, AgeGroups
+from skmort._core.cells import OLDEST_AGE, AgeGroups, q_from_m
 from skmort._core.messages import check_level, check_option, check_whole_number, collect_warnings, rows, warn
 from skmort._core.survival import END_OF_LIFE, survival
 from skmort._core.typing import Floats, Ints
@@ -264,7 +264,7 @@ def _n_single_ages(request: Request) -> int:
 
 def _probabilities(request: Request, groups: AgeGroups, m: Floats) -> Floats:
     """At each single age to the end of life. The rate of the open group holds throughout it."""
-    last, n_closed = np.minimum(m[..., -1:] / (1 + m[..., -1:] / 2), 1), len(groups) - 1
+    last, n_closed = q_from_m(m[..., -1:]), len(groups) - 1
     later = np.repeat(last, _n_single_ages(request) - n_closed, axis=-1)
     q = np.concatenate([survival(groups, m, request.sex)[0][..., :-1], later], axis=-1)
     q[..., -1] = 1
