@@ -14,7 +14,7 @@ import skmort
 from skmort import TableRegressor, life_expectancy, life_table
 from skmort.experience import actual_vs_expected, standardized_rate
 from tests.cases import COUNTS, denmark
-from tests.truth import regroup, single_ages, true_expectancy
+from tests.truth import regroup, single_ages, true_expectancy, true_rate
 
 MEN = pd.concat(denmark((50, 99), (1998, 2012), "male"), axis=1).drop(columns="sex")
 MODELS = {
@@ -210,3 +210,26 @@ def test_the_last_of_a_few_groups_is_queried_if_it_has_the_deaths_of_an_open_one
     assert closed.ratio[0] == pytest.approx(1)
     with pytest.warns(UserWarning, match="means 85 and over"):
         actual_vs_expected(table, *regroup(rows, starts, widths=False), level=None)
+
+
+def small_town(starts, end):
+    rows = single_ages(starts[0], 300).query("year == 2019")
+    return regroup(rows.assign(deaths=rows.exposure * true_rate(rows.age, 2019)), starts, widths=False, end=end)
+
+
+def test_a_closed_last_group_with_few_deaths_is_queried_by_its_few_people():
+    whole, cut = (small_town(range(50, 86, 5), end) for end in (np.inf, 90))
+    result = life_expectancy(TableRegressor().fit(*whole), whole[0], 65)
+    assert result.life_expectancy[0] == pytest.approx(true_expectancy(65, 2019), abs=0.1)
+    with pytest.warns(UserWarning, match="means 85 and over. It is taken as open"):
+        life_expectancy(TableRegressor().fit(*cut), cut[0])
+
+
+@pytest.mark.parametrize("ask", [life_expectancy, lambda model, X: skmort.annuity(model, X, 0.03)])
+def test_a_result_that_rests_on_a_guessed_last_group_alone_is_queried(ask):
+    (X, y), asked = small_town(range(50, 91, 5), np.inf), pd.DataFrame({"age": [90], "year": 2019})
+    stated = X.assign(age_width=np.where(X.age < 90, 5, np.inf))
+    assert len(ask(TableRegressor().fit(X, y), asked.assign(age=65)))
+    assert len(ask(TableRegressor().fit(stated, y), asked))
+    with pytest.warns(UserWarning, match="means 90 and over"):
+        ask(TableRegressor().fit(X, y), asked)

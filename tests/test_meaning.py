@@ -58,7 +58,7 @@ SHAPES = {
     "five by five": {"starts": range(50, 86, 5), "period": 5},
 }
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")  # there are no cohort effects
-surfaces_go_on = pytest.mark.filterwarnings("ignore:.*it is no forecaster")  # test_door.py checks that warning
+surfaces_go_on = pytest.mark.filterwarnings("ignore:.*it is no forecaster")  # door/test_scope.py checks that warning
 
 
 def data(name, shape):

@@ -145,6 +145,11 @@ class Periods:
         return self.start + (self.width - 1) / 2
 
     @property
+    def end(self) -> Floats:
+        """The first year beyond each period."""
+        return self.start + self.width
+
+    @property
     def step(self) -> float:
         """For periods in order, their spacing: 1 for annual data, with or without gaps, and 5 for five-year ones."""
         usual = float(np.ceil(np.median(self.width)))
@@ -165,6 +170,10 @@ class Periods:
             return self.middle
         moved = self._typical_middle + self._steps_of(self.step) * self.step
         return moved if np.diff(moved).all() else self.middle
+
+    def containing(self, years: Floats) -> Ints:
+        """For periods in order: the position of the one that holds each year, or -1 if none does."""
+        return AgeGroups(self.start, self.width).containing(years)
 
     def take(self, index: slice | Bools | Ints) -> "Periods":
         return Periods(self.start[index], self.width[index])

@@ -6,6 +6,7 @@ training rows, which tells the age of each of those. The same is done for the ye
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -16,14 +17,25 @@ from skmort._core.typing import Floats, Ints
 from skmort._input.features import as_modelled, tied_columns
 from skmort._input.groups import Spacing, resolve_ages, spacing_of
 from skmort._input.meaning import FittedAges, ages_by_population
-from skmort._input.table import Table, stack_tables
+from skmort._input.table import Table, joint_codes, stack_tables
 from skmort._input.target import Target
 
 _AGES, _YEARS = np.arange(131.0), np.arange(1750.0, 2151)
 _WIDTHS = np.array([1.0, 2, 3, 5, 10, 15, 20])
 _TOLERANCE = 1e-6  # of a feature's range
+_TOO_FEW_ROWS = 0.6  # for each age of a bin; single ages have 1, and groups at most a half
 
 Transform = Callable[[Periods], Table]  # from spans of ages or of years to the final estimator's features
+
+
+@dataclass(frozen=True)
+class Match:
+    """Codes that values of one axis share with the training rows whose features they give."""
+
+    values: Floats
+    of_values: Ints
+    of_rows: Ints
+    varying: list[int]  # the features that change with the axis
 
 
 def recover_ages(
@@ -64,24 +76,52 @@ def _training_width(transform: Transform, features: Table) -> float | None:
     return None
 
 
+def seem_to_be_groups(by_age: Transform, features: Table) -> bool:
+    """Whether the training rows lack most single ages: they stand at multiples of five, or are few for their bins."""
+    if (matched := _match(by_age, _AGES, features, None)) is None:
+        return False
+    ages = np.unique(_value_of_each_code(matched.values, matched.of_values)[matched.of_rows])
+    if np.isnan(ages).any():
+        return _are_few_for_their_bins(matched, features)
+    return len(ages) >= 3 and bool((ages[ages > 1] % 5 == 0).all())
+
+
+def _are_few_for_their_bins(matched: Match, features: Table) -> bool:
+    n_ages = np.bincount(matched.of_values)
+    inner = np.setdiff1d(matched.of_rows, matched.of_values[[0, -1]])  # the outer bins take all further ages
+    # Like rows share their year or sex. A number such as the pension would make every row unlike all others.
+    others = [own for i, own in enumerate(features.columns) if i not in matched.varying]
+    shared = [own for own in others if len(pd.unique(own)) * len(inner) <= features.n_rows]
+    like_rows = joint_codes([matched.of_rows, *shared])
+    n_rows = np.zeros(len(n_ages))
+    np.maximum.at(n_rows, matched.of_rows, np.bincount(like_rows)[like_rows])
+    return len(inner) > 0 and bool(n_rows[inner].sum() < _TOO_FEW_ROWS * n_ages[inner].sum())
+
+
 def _recover(
     transform: Transform, candidates: Floats, features: Table, width: float | None
 ) -> tuple[Floats | None, list[int]]:
     """The value of one axis in each training row, and the features that change with it."""
+    if (matched := _match(transform, candidates, features, width)) is None:
+        return None, []
+    found = _value_of_each_code(matched.values, matched.of_values)[matched.of_rows]
+    return None if np.isnan(found).any() or np.ptp(found) == 0 else found, matched.varying
+
+
+def _match(transform: Transform, candidates: Floats, features: Table, width: float | None) -> Match | None:
     values, made = _transform_what_works(transform, candidates, width or 1.0)
     if made is None or len(made.columns) != len(features.columns):
-        return None, []
+        return None
     with suppress(ValueError), np.errstate(all="ignore"):
         wider = transform(Periods(values, np.full(len(values), width or 2.0)))
         if not all(pd.Series(a).equals(pd.Series(b)) for a, b in zip(made.columns, wider.columns, strict=True)):
-            return None, []  # such steps place each group themselves
+            return None  # such steps place each group themselves
 
     varying = [i for i, own in enumerate(made.columns) if not made.holds_labels(i) and len(pd.unique(own)) > 1]
     candidate, row = np.zeros(len(values), dtype=np.intp), np.zeros(features.n_rows, dtype=np.intp)
     for i in varying:
         candidate, row = _refine(candidate, row, *(np.asarray(own.columns[i], float) for own in (made, features)))
-    found = _value_of_each_code(values, candidate)[row]
-    return None if np.isnan(found).any() or np.ptp(found) == 0 else found, varying
+    return Match(values, candidate, row, varying)
 
 
 def _transform_what_works(transform: Transform, candidates: Floats, width: float) -> tuple[Floats, Table | None]:

@@ -15,6 +15,7 @@ from skmort._core.noise import quotient, rate_interval
 from skmort._core.typing import Bools, Floats, Ints
 from skmort._door.regroup import Wanted, from_additive, groups_to_ask, holds_the_rest, regroup, to_additive
 from skmort._door.scope import Use, check_scope, takes_notice_of_widths
+from skmort._door.undeclared import warn_of_undeclared_groups
 from skmort._door.view import View
 from skmort._door.wrapped import own_interval, simulate
 from skmort._input.groups import Spacing, spacing_of
@@ -80,6 +81,8 @@ class Question:
             by_cell = None if yearly is None else np.bincount(self.cell, yearly) / np.bincount(self.cell)
             warn_once(self._make_up, by_cell)
         check_scope(view, use, self._year, follows_cohorts=self._has_own_years)
+        if use is not Use.PREDICT and (groups is None or not all(view.fitted[1])):
+            warn_of_undeclared_groups(view)
 
     @property
     def is_direct(self) -> bool:

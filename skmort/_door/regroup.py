@@ -18,6 +18,7 @@ from skmort._input.meaning import FittedAges
 _UNKNOWN_LEAN = 0.02
 _LEAN_PER_YEAR_AWAY = 0.002
 _MATTERS = 0.06  # of a rate; at an unknown lean, 85+ stays below this and 75+ does not
+_GROWN_UP = 20
 
 
 @dataclass(frozen=True)
@@ -118,12 +119,22 @@ def regroup(
 
     whole, part = table.take(group), wanted.groups.take(cell)
     is_cut = (part.start > whole.start) | (part.end < whole.end)
-    is_rough = np.where(whole.is_open, whole.start < 80, (whole.width > 10) | ((whole.start == 0) & (whole.width > 1)))
+    is_rough = _has_no_usual_shape(table)[group]
     _warn(wanted.groups, np.bincount(cell, deaths * (is_cut & is_rough)) > 0.1, _RESTS_ON_SHAPE)
     power = np.ones(len(starts))
     if table.spans_generations[-1] and not is_flat:  # higher rates also make an open group younger
         power[wanted.groups.start >= table.start[-1]] = 1 / members_of_open_group(table.start[-1])[2].sum()
     return Parts(cell, group, weight, power)
+
+
+def _has_no_usual_shape(table: AgeGroups) -> Bools:
+    """The groups whose split, in real tables, typically misses some single age by more than a tenth."""
+    start, width = table.start, table.width
+    has_infants = (start == 0) & (width > 1)
+    is_too_wide = width > np.where(start < _GROWN_UP, 5, 10)
+    # Rates leap in the late teens, and only the group before them shows from where.
+    opens_in_the_teens = (start == start[0]) & (start > 10) & (start < _GROWN_UP) & (width > 1)
+    return np.where(table.is_open, start < 80, has_infants | is_too_wide | opens_in_the_teens)
 
 
 def _closed(ages: Floats, source: Ints, single: Floats, fitted: Ints) -> tuple[Floats, Ints, Floats]:

@@ -11,9 +11,10 @@ from skmort._core.messages import collect_warnings, listing, warn
 from skmort._core.typing import Bools, Floats, Ints
 from skmort._door.columns import bare_name
 from skmort._door.view import View
+from skmort._input.groups import is_open_by_custom, unclear_end
 from skmort._input.last_group import VERY_OLD
 from skmort._input.meaning import Years
-from skmort._input.table import Table, first_rows, label_text
+from skmort._input.table import Table, first_rows, label_text, rows_by_code
 
 _YEARS_THAT_MATTER = 3  # in as many, the usual improvement moves a life expectancy at 65 by some 2%
 _FAR = 150  # years from those asked, beyond any data
@@ -40,11 +41,25 @@ def check_scope(view: View, use: Use, years: Floats, follows_cohorts: bool) -> N
             "A law is one curve, as is a smoothing: GroupedRegressor fits one for each population. If the pooled rates "
             "are meant, drop the column."
         )
+    if use is Use.DESCRIBE:
+        _warn_of_borrowed_populations(view)
 
 
 def warn_of_distortion(view: View) -> None:
     for doubt in {own.groups.doubt for own in view.fitted[1] if own and own.is_distorted}:
         warn(doubt)
+
+
+def check_starting_ages(view: View, rows: Ints | slice, ages: Floats) -> None:
+    """For results that follow the people of some rows from these ages on."""
+    warn_of_an_open_group(ages[is_deep_in_an_open_group(view, rows, ages)])
+    codes, options = view.fitted
+    for code, own in rows_by_code(codes[rows]):
+        fitted = options[code]
+        if fitted is None or view.is_curve or not is_open_by_custom(fitted.groups):
+            continue
+        if (ages[own] >= fitted.groups.start[-1]).any():
+            warn(unclear_end(fitted.groups.start[-1], "open"))
 
 
 def is_deep_in_an_open_group(view: View, rows: Ints | slice = slice(None), ages: Floats | None = None) -> Bools:
@@ -93,7 +108,7 @@ def _check_years(view: View, use: Use, asked: Floats, follows_cohorts: bool) -> 
     remedy = "Use a forecaster such as AutoMortalityRegressor, alone or as the `standard` of a WhittakerRegressor"
     if years is Years.OBSERVED:
         if seen is not None:
-            is_beyond = asked.max() > (seen.start + seen.width - 1).max() or asked.min() < seen.start[0]
+            is_beyond = asked.max() > seen.end.max() - 1 or asked.min() < seen.start[0]
         else:  # the rates stand still after the fitted years
             still = [_sample_rates(view, year=np.floor(asked.max()) + step) for step in (-_YEARS_THAT_MATTER, 50)]
             is_beyond = still[0] is not None and np.array_equal(*still)  # type: ignore[arg-type]
@@ -132,6 +147,18 @@ def _pooled_columns(view: View) -> list[str]:
         if position is not None and len(pd.unique(table.columns[position])) > 1 and not changes_rates(view, position):
             pooled.append(table.label(position))
     return list(dict.fromkeys(pooled))
+
+
+def _warn_of_borrowed_populations(view: View) -> None:
+    for name, seen in ({} if view.meaning is None else view.meaning.own_labels).items():
+        position = view.table.find(bare_name(name))
+        asked = [] if position is None else map(label_text, pd.unique(view.table.columns[position]))
+        if position is not None and (unseen := sorted(set(asked) - set(seen))) and changes_rates(view, position):
+            warn(
+                f"The model was fitted where {name} is {listing(seen)}, and only its standard knows {listing(unseen)}. "
+                "So those rates assume the same departure from the standard. Fit it on that population too, or ask "
+                "the standard itself."
+            )
 
 
 def changes_rates(view: View, position: int) -> bool:

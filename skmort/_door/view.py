@@ -11,7 +11,7 @@ from skmort._core.cells import AgeGroups, Periods, Rate
 from skmort._core.messages import listing
 from skmort._core.typing import Bools, Floats, Ints
 from skmort._door.columns import bare_name, find_inputs, find_roles, with_labels
-from skmort._door.hidden import recover_ages
+from skmort._door.hidden import recover_ages, seem_to_be_groups
 from skmort._door.wrapped import Described, describe, fitted_ages, members
 from skmort._input.axes import read_ages, years_like
 from skmort._input.features import readable
@@ -31,6 +31,7 @@ from skmort._input.table import (
     row_codes,
     rows_by_code,
 )
+from skmort._input.target import Target
 
 
 @dataclass(frozen=True)
@@ -130,21 +131,36 @@ class View:
         return replace(fitted, groups=AgeGroups(groups.start, np.append(groups.width[:-1], np.nanmax(stated))))
 
     def _hidden_ages(self) -> FittedAges | None:
-        def seen(table: Table) -> Table:
-            return as_table(next(members(self.model, self.for_model(table))).X)
-
-        def by_age(spans: Periods) -> Table:
-            return seen(self._copies(np.zeros(len(spans), dtype=np.intp), AgeGroups(spans.start, spans.width)))
+        """The ages of the training rows, as far as the final estimator's features tell them."""
 
         def by_year(age: float, spans: Periods) -> Table:
             rows = np.zeros(len(spans), dtype=np.intp)
-            return seen(self._in_periods(self._copies(rows, AgeGroups.single(np.full(len(rows), age))), spans))
+            return self._seen(self._in_periods(self._copies(rows, AgeGroups.single(np.full(len(rows), age))), spans))
 
-        training = next(members(self.model)).estimator._training_rows()
-        found = training and recover_ages(by_age, None if self.roles.year is None else by_year, training, self.rate)
+        training, dated = self._training_rows(), None if self.roles.year is None else by_year
+        found = training and recover_ages(self._seen_at_ages, dated, training, self.rate)
         if found is None:
-            seen(self.table)  # the fault may be in X, and then the Pipeline's own error names it
+            self._seen(self.table)  # the fault may be in X, and then the Pipeline's own error names it
         return found
+
+    def seems_fitted_on_groups(self) -> bool:
+        """For a model that does not tell its ages."""
+        training = self._training_rows()
+        return training is not None and seem_to_be_groups(self._seen_at_ages, training[0])
+
+    def _training_rows(self) -> tuple[Table, Target, Floats] | None:
+        return next(members(self.model)).estimator._training_rows()
+
+    def _seen(self, table: Table) -> Table:
+        """Some rows as the final estimator sees them."""
+        member = next(members(self.model, self.for_model(table)))
+        seen, names = as_table(member.X), member.estimator._meaning.columns.names
+        if names is None or seen.names is None or not set(names) <= set(seen.names):
+            return seen
+        return seen.select([seen.names.index(name) for name in names])
+
+    def _seen_at_ages(self, spans: Periods) -> Table:
+        return self._seen(self._copies(np.zeros(len(spans), dtype=np.intp), AgeGroups(spans.start, spans.width)))
 
     @cached_property
     def years_behind(self) -> float:

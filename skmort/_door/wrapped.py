@@ -109,6 +109,10 @@ def merge(meanings: Sequence[Meaning]) -> Meaning:
             for name, label in fullest.pooled.items()
             if all(m.pooled.get(name, "") == label for m in meanings)
         },
+        own_labels={
+            name: sorted({label for meaning in meanings for label in meaning.own_labels.get(name, [])})
+            for name in fullest.own_labels
+        },
         has_features=any(meaning.has_features for meaning in meanings),
         tied_to_age=sorted({name for meaning in meanings for name in meaning.tied_to_age}),
         tied_to_year=sorted({name for meaning in meanings for name in meaning.tied_to_year}),

@@ -14,7 +14,7 @@ from skmort._core.cells import AgeGroups, Rate
 from skmort._core.messages import listing
 from skmort._core.noise import quotient
 from skmort._core.typing import Bools, Floats, Ints
-from skmort._input.last_group import VERY_OLD, Curve, LastGroup, read_last_group
+from skmort._input.last_group import VERY_OLD, Curve, LastGroup, read_last_group, seems_cut_out
 from skmort._input.table import rows_by_code
 from skmort._input.target import Target
 
@@ -144,9 +144,17 @@ def joined_groups(curve: Curve, stated: Floats, when_in_doubt: str = "closed") -
     if last is LastGroup.UNCLEAR and start[-1] < VERY_OLD - 1:
         doubt = doubt or unclear_end(start[-1], when_in_doubt)
     by_custom = last is LastGroup.UNTOLD and width[-1] > 1
+    if by_custom and seems_cut_out(curve, width):
+        doubt = doubt or unclear_end(start[-1], "open")
     if last is LastGroup.OPEN or by_custom or (last is not LastGroup.CLOSED and when_in_doubt == "open"):
         width[-1] = np.inf
     return AgeGroups(start, width, not np.isnan(stated).all(), doubt), last
+
+
+def is_open_by_custom(groups: AgeGroups) -> bool:
+    """Data seldom tell 90-94 from 90+. A table from birth surely goes on, but one of adults may have been cut out."""
+    is_guessed = not groups.stated and not groups.doubt and groups.is_open[-1] and (groups.width > 1).all()
+    return bool(is_guessed and groups.start[0] >= 5 and 90 <= groups.start[-1] < VERY_OLD - 1)
 
 
 def unclear_end(age: float, reading: str) -> str:

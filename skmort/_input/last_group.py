@@ -19,6 +19,7 @@ VERY_OLD = 96  # rates rise so slowly from here on that an open group is much li
 PLAIN = 3.0  # standard errors by which a reading must be wrong to be ruled out
 _DOUBTFUL = 2.5
 _WITHIN_CHANCE = 1.25
+_RISE_TO_THE_NEXT_GROUP = 1.35  # the mean rate between the middles of two five-year groups, over the younger one's
 
 
 class LastGroup(Enum):
@@ -106,6 +107,21 @@ def _usually_ends_open(grouped: Curve) -> bool:
     if grouped.exposure is None or grouped.start[-1] < 75:
         return bool(grouped.start[0] < 5)
     return bool(grouped.exposure[-1] > 0.85 * grouped.exposure[-2])
+
+
+def seems_cut_out(grouped: Curve, width: Floats) -> bool:
+    """Whether a table without the young ends in as few people as a closed group has, and its rate does not object."""
+    age = grouped.start[-1]
+    if grouped.start[0] < 5 or len(width) < 4 or grouped.exposure is None or not 85 <= age < VERY_OLD - 1:
+        return False
+    rate = grouped.rate[-2] if grouped.kind is Rate.CENTRAL else m_from_q(grouped.rate[-2])
+    survival = np.exp(-_RISE_TO_THE_NEXT_GROUP * rate * width[-1])
+    # The older the group, the less an open one exceeds a closed one, so the further it must fall short to tell.
+    margin = np.interp(age, [85, 90], [1, 0.85])
+    if grouped.exposure[-1] >= margin * survival * grouped.exposure[-2]:
+        return False
+    distances = _distances(grouped, width)
+    return distances is None or distances[0] < _WITHIN_CHANCE
 
 
 def _distances(curve: Curve, width: Floats) -> tuple[float, float] | None:

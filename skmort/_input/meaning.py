@@ -56,6 +56,8 @@ class Meaning:
     years: Years = Years.NONE
     # The columns that it saw and ignored, each with its label, or with None if it had several.
     pooled: dict[str, str | None] = field(default_factory=dict)
+    # The labels that it saw itself, in the columns by which a standard may know further populations.
+    own_labels: dict[str, list[str]] = field(default_factory=dict)
     is_curve: bool = False  # it has a rate for any age group, and not only for the fitted ones
     has_features: bool = False  # whether any column of X may change a rate, and not only those with a role
     # Features that follow from the age or the year, so that rows for other ages or years cannot be made up.

@@ -14,7 +14,7 @@ from skmort._core.cells import OLDEST_AGE, AgeGroups, q_from_m
 from skmort._core.messages import check_level, check_option, check_whole_number, collect_warnings, rows, warn
 from skmort._core.survival import END_OF_LIFE, survival
 from skmort._core.typing import Floats, Ints
-from skmort._door.scope import follows_cohorts, is_deep_in_an_open_group, warn_of_an_open_group
+from skmort._door.scope import check_starting_ages, follows_cohorts
 from skmort._door.view import View, read_view
 from skmort._input.panel import whole_if_possible
 from skmort._input.table import Table, first_rows, group_rows, holds_times, joint_codes, rows_by_code
@@ -187,7 +187,7 @@ def _read_members(model: Any, X: Any) -> View:
             "compute such features inside a Pipeline that ends in a skmort estimator. Or predict at every age, and "
             f"fit a TableRegressor(rate={view.rate.symbol!r}) to that."
         )
-    warn_of_an_open_group(view.age[is_deep_in_an_open_group(view)])
+    check_starting_ages(view, slice(None), view.age)
     return view
 
 

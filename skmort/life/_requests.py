@@ -12,7 +12,7 @@ from skmort._core.single_ages import members_of
 from skmort._core.survival import CLOSING_YEARS, central_rates, close, closed_groups
 from skmort._core.typing import Bools, Floats, Ints
 from skmort._door.question import Question
-from skmort._door.scope import Use, changes_rates, is_deep_in_an_open_group, warn_of_an_open_group
+from skmort._door.scope import Use, changes_rates, check_starting_ages
 from skmort._door.view import View
 from skmort._input.groups import Spacing, as_joined, settle_groups, spacing_of
 from skmort._input.last_group import Curve
@@ -81,7 +81,7 @@ def make_requests(
                 f"Column {listing(tied)} of X varies with the year, so a cohort cannot be followed into later years. "
                 "Compute it inside a Pipeline."
             )
-    warn_of_an_open_group(ages[is_deep_in_an_open_group(view, rows, ages)])
+    check_starting_ages(view, rows, ages)
     codes, options = view.fitted
     order = np.lexsort((ages, view.periods.width[rows], view.periods.start[rows], view.population[rows]))
     rows, ages, requests = rows[order], ages[order], []

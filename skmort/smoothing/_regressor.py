@@ -32,7 +32,7 @@ from skmort._input.features import distinct_periods
 from skmort._input.meaning import Meaning, Years
 from skmort._input.panel import whole_if_possible
 from skmort._input.roles import Roles, find_role, find_width
-from skmort._input.table import Table, joint_codes
+from skmort._input.table import Table, joint_codes, label_text
 from skmort._input.target import Target, warn_of_few_deaths
 from skmort.smoothing._checks import warn_of_missed_infants, warn_of_unlike_populations
 from skmort.smoothing._fit import Rows, fit_surface
@@ -349,13 +349,22 @@ def _following(meaning: Meaning, standard: View, year_order: int) -> Meaning:
     followed = [standard.table.label(i) for i in [*labels, *standard.roles.axes]]
     pooled = {name: label for name, label in meaning.pooled.items() if name not in followed}
     columns = replace(columns, of_standard=labels, year_of_standard=standard.roles.year)
-    meaning = replace(
-        meaning, columns=replace(columns, year_width_name=columns.year_width_name or "year_width"), pooled=pooled
-    )
+    columns = replace(columns, year_width_name=columns.year_width_name or "year_width")
+    meaning = replace(meaning, columns=columns, pooled=pooled, own_labels=_labels_seen(standard, labels))
     if years is Years.NONE or year_order > 1:  # a trend of the departure is no forecast
         return meaning
     periods = standard.meaning.periods if standard.meaning is not None and not year_order else meaning.periods
     return replace(meaning, years=years, periods=periods)
+
+
+def _labels_seen(rows: View, positions: list[int]) -> dict[str, list[str]]:
+    """In the columns that tell populations apart. A number that varies is a rating factor, and has no labels."""
+    seen = {i: pd.unique(rows.table.columns[i]) for i in positions}
+    return {
+        rows.table.label(i): sorted(map(label_text, values))
+        for i, values in seen.items()
+        if i in rows.roles.labels or len(values) == 1
+    }
 
 
 def _people_widths(groups: AgeGroups) -> Floats:

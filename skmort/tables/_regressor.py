@@ -154,8 +154,8 @@ class TableRegressor(MortalityRegressor):
         if len(own) == 1:
             return np.zeros(table.n_rows, dtype=np.intp)
         asked = roles.periods(table)
-        position = (np.searchsorted(own.start, asked.middle, side="right") - 1).clip(min=0)
-        if (outside := (asked.middle < own.start[0]) | (asked.middle >= (own.start + own.width)[position])).any():
+        position = own.containing(asked.middle)
+        if (outside := position < 0).any():
             raise ValueError(
                 f"The table has no rates for the year {listing(np.unique(asked.start[outside]))}. Give it one year "
                 "alone to use that for all, ask for kind='period', or fit a forecaster."

@@ -9,7 +9,8 @@ import pandas as pd
 from sklearn.base import MetaEstimatorMixin
 
 from skmort._core.cells import Rate
-from skmort._core.messages import replay_warnings
+from skmort._core.labels import parse_year
+from skmort._core.messages import listing, replay_warnings, warn
 from skmort._core.typing import Floats, Ints
 from skmort._door.columns import find_roles
 from skmort._door.predict import predict, predict_interval
@@ -165,8 +166,36 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
                 X = X.set_axis(names, axis=1)
             elif set(X.columns) == set(names) or (set(X.columns) > set(names) and not isinstance(models[0], Described)):
                 X = X[names]
-        groups = rows_by_code(match_labels(table, by, grouping.keys, "group"))
+        groups = rows_by_code(match_labels(self._in_fitted_periods(table, by), by, grouping.keys, "group"))
         return [(models[code], X.iloc[rows], rows) for code, rows in groups]
+
+    def _in_fitted_periods(self, table: Table, by: list[int]) -> Table:
+        """Where each period has a fit of its own, a row that lies inside one gets that period's labels."""
+        meaning, grouping = self._meaning, self._grouping
+        roles, fitted = meaning.columns.roles, meaning.periods
+        if fitted is None or roles.year is None or roles.year not in grouping.by:
+            return table
+        year, width = grouping.by.index(roles.year), table.find("year_width")
+        if width is None and (fitted.width == 1).all():
+            return table
+        asked = meaning.place(Roles(year=by[year], year_width=width).periods(table))
+        position = fitted.containing(asked.start)
+        is_inside = (position >= 0) & (asked.end <= fitted.end[position])
+        if (across := (position >= 0) & ~is_inside).any():
+            warn(
+                f"The period from {listing(np.unique(asked.start[across]))} spans several that were fitted apart, and "
+                "gets the rates of the first. Ask about each of them, or fit on the same periods."
+            )
+        if (fitted.width == 1).all() or (fitted.end[:-1] > fitted.start[1:]).any():
+            return table
+
+        key_by_start = {parsed[0]: key for key in grouping.keys if (parsed := parse_year(key[year]))}
+        for rank in (grouping.by.index(i) for i in (roles.year, roles.year_width) if i in grouping.by):
+            labels = np.array(table.columns[by[rank]], dtype=object)
+            for start, key in key_by_start.items():
+                labels[is_inside & (fitted.start[position] == start)] = key[rank]
+            table = table.with_values(by[rank], labels)
+        return table
 
 
 def _has_a_standard_model(estimator: Any) -> bool:

@@ -125,7 +125,7 @@ class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
         X, weight = self._features(table), weights_for(self.estimator, target, _like_rows(table, self._meaning, target))
         self.estimator_ = fit_with_weights(for_small_rates(self.estimator, target), X, target.rate, weight)
         if (inner := describe(self.estimator_)[0]) is not None:
-            self._meaning = replace(self._meaning, rate=inner.rate, pooled=inner.pooled)
+            self._meaning = replace(self._meaning, rate=inner.rate, pooled=inner.pooled, own_labels=inner.own_labels)
         predicted = np.ravel(self.estimator_.predict(X))
         self._scatter = _measure_scatter(target, predicted)
         fitted = np.maximum(predicted, self._scatter.floor * (predicted <= 0))
@@ -162,9 +162,16 @@ class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
 
     def _training_rows(self) -> tuple[Table, Target, Floats] | None:
         training, encoding = self._rows, self._encoding
-        if training is None or training.target is None or encoding.levels:
+        if training is None or training.target is None:
             return None
-        return as_table(training.X).select(np.argsort(encoding.order).tolist()), training.target, training.rate
+        encoded, columns = iter(as_table(training.X).columns), []
+        for rank in range(len(encoding.order)):
+            if levels := encoding.levels.get(rank):
+                columns.append(np.array(levels, dtype=object)[np.argmax([next(encoded) for _ in levels], axis=0)])
+            else:
+                columns.append(next(encoded))
+        features = Table(columns, None, len(training.rate)).select(np.argsort(encoding.order).tolist())
+        return features, training.target, training.rate
 
     def _features(self, table: Table) -> pd.DataFrame:
         columns, encoding = self._meaning.columns, self._encoding

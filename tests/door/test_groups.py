@@ -61,6 +61,7 @@ def test_other_people_in_a_wide_group_get_a_warning():
 
 
 @pytest.mark.parametrize("starts", [[0, 1, *range(5, 86, 5)], [0, 1, *range(5, 86, 10)]])
+@pytest.mark.filterwarnings("ignore:The ages 5, 6, 7")  # ten years of childhood have no usual shape
 def test_split_groups_keep_their_rates_and_follow_the_true_curve(starts):
     X, y = regroup(single_ages().query("year == 2019"), starts)
     single = TableRegressor().fit(X, y).predict(cells(range(111), 1))
@@ -75,6 +76,14 @@ def test_splitting_a_group_of_very_unlike_ages_gets_a_warning():
     for age in (0, 20, 70):
         with pytest.warns(UserWarning, match=f"ages {age} are part of a group"):
             TableRegressor().fit(X, y).predict(cells([age], 1))
+
+
+@pytest.mark.parametrize("starts", [range(15, 86, 5), range(15, 86, 10), [0, 1, *range(10, 81, 10)]])
+def test_splitting_the_teens_gets_a_warning_where_no_neighbour_shows_their_shape(starts):
+    table = TableRegressor().fit(*regroup(MEN[MEN.age >= starts[0]], starts))
+    assert table.predict(cells([42], 1, 2012)) > 0
+    with pytest.warns(UserWarning, match="ages 16 are part of a group"):
+        table.predict(cells([16], 1, 2012))
 
 
 @pytest.mark.parametrize("name", MODELS)

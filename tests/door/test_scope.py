@@ -17,6 +17,7 @@ from skmort import WhittakerRegressor, annuity, life_expectancy, predict_life_ta
 from skmort.experience import actual_vs_expected
 from skmort.model_selection import YearSplit, backtest
 from tests.cases import denmark
+from tests.truth import regroup
 
 X, Y = denmark((55, 95), (1990, 2012))
 NOW, MEN = X.year == 2012, X.sex == "male"
@@ -154,3 +155,36 @@ def test_laws_by_year_value_an_annuity_on_that_years_table():
     laws = skmort.GroupedRegressor(skmort.ParametricLawRegressor(), ["sex", "year"]).fit(X, Y)
     one = skmort.ParametricLawRegressor().fit(X[NOW & MEN], Y[NOW & MEN])
     assert_allclose(annuity(laws, MEMBERS[1:], 0.03).annuity, annuity(one, MEMBERS[1:], 0.03).annuity, rtol=1e-5)
+
+
+@pytest.mark.parametrize("ask", RESULTS)
+@pytest.mark.parametrize("wrap", [clone, lambda model: skmort.GroupedRegressor(model, "plan")])
+def test_a_population_that_only_the_standard_has_seen_gets_a_warning(ask, wrap):
+    rows, y = scheme()
+    rows, men = rows.assign(plan="main"), rows.sex == "male"
+    model = wrap(WhittakerRegressor(1, standard=NATION)).fit(rows[men], y[men])
+    model, members = pickle.loads(pickle.dumps(model)), MEMBERS.assign(plan="main")
+    assert len(ask(model, members[1:]))
+    with pytest.warns(UserWarning, match="sex is male, and only its standard knows female"):
+        ask(model, members)
+
+
+def in_words(X):
+    return X.assign(year=[f"{year}-{year + 4}" for year in X.year]).drop(columns="year_width")
+
+
+@pytest.mark.parametrize(("form", "by"), [(pd.DataFrame, []), (pd.DataFrame, ["year_width"]), (in_words, [])])
+def test_laws_by_period_answer_for_the_years_in_one(form, by):
+    periods, y = regroup(X.join(Y).query("year > 1992"), range(55, 96), period=5, end=96)
+    laws = skmort.GroupedRegressor(skmort.ParametricLawRegressor(), ["sex", "year", *by]).fit(form(periods), y)
+    for step in range(5):
+        years = periods.assign(year=periods.year + step, year_width=1)
+        assert_allclose(laws.predict(years), laws.predict(form(periods)))
+    with pytest.raises(ValueError, match=r"2013.*not seen in fit"):
+        laws.predict(periods.assign(year=2013, year_width=1))
+
+
+def test_laws_by_year_say_that_a_period_gets_its_first_year():
+    laws = skmort.GroupedRegressor(skmort.ParametricLawRegressor(), ["sex", "year"]).fit(X, Y)
+    with pytest.warns(UserWarning, match="period from 2000 spans several"):
+        laws.predict(MEMBERS.assign(year=2000, year_width=10))

@@ -29,7 +29,6 @@ def test_answers_are_right_or_come_with_a_warning(name, is_piped):
         is_clean &= ~answers["shape"].str.contains("unstated|85" if is_piped else "unstated")
     if hasattr(model, "link"):  # theta needs counts
         is_clean &= answers["shape"] != "rates alone"
-    # Each law is for a period, and not for the years in it. A forest blurs periods, and says so.
-    if name in ("laws", "forest"):
+    if name == "forest":  # it blurs periods, and says so
         is_clean &= answers["shape"] != "five by five"
     assert not len(told := answers[is_clean & (answers.outcome == "told")]), told.to_string()
