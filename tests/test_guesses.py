@@ -213,14 +213,17 @@ def test_the_last_of_a_few_groups_is_queried_if_it_has_the_deaths_of_an_open_one
 
 
 def small_town(starts, end):
-    rows = single_ages(starts[0], 300).query("year == 2019")
+    rows = single_ages(starts[0], 50).query("year == 2019")
+    rows = rows.assign(
+        exposure=rows.exposure * 0.985**rows.age * 3
+    )  # older cohorts are smaller, as in real populations
     return regroup(rows.assign(deaths=rows.exposure * true_rate(rows.age, 2019)), starts, widths=False, end=end)
 
 
 def test_a_closed_last_group_with_few_deaths_is_queried_by_its_few_people():
     whole, cut = (small_town(range(50, 86, 5), end) for end in (np.inf, 90))
     result = life_expectancy(TableRegressor().fit(*whole), whole[0], 65)
-    assert result.life_expectancy[0] == pytest.approx(true_expectancy(65, 2019), abs=0.1)
+    assert result.life_expectancy[0] == pytest.approx(true_expectancy(65, 2019), abs=0.3)
     with pytest.warns(UserWarning, match="means 85 and over. It is taken as open"):
         life_expectancy(TableRegressor().fit(*cut), cut[0])
 

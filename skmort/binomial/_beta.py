@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from skmort._core.messages import check_level, check_whole_number
+from skmort._core.messages import check_level, check_whole_number, warn
 from skmort._core.typing import Floats
 from skmort._estimator.base import public
 from skmort._estimator.summary import Summary
@@ -18,10 +18,11 @@ from skmort.binomial._base import BinomialRegressor
 from skmort.binomial._likelihood import BETA_BINOMIAL, NEGATIVE_BINOMIAL, Family
 from skmort.binomial._links import LINKS, Mean
 from skmort.binomial._maximum_likelihood import Likelihood
-from skmort.binomial._moments import mean_and_zeros, minimum_chi2, moments
+from skmort.binomial._moments import inflation, mean_and_zeros, minimum_chi2, moments
 from skmort.binomial._newton import Counts, Estimate
 
 _MOMENT_METHODS = {"moments": moments, "mean_zeros": mean_and_zeros, "min_chi2": minimum_chi2}
+_HIGH_MEAN = 0.03
 
 
 @public
@@ -98,6 +99,8 @@ class BetaBinomialRegressor(BinomialRegressor):
             self.theta_se_ = error * unit / (1 + unit * dispersion) ** 2
         self.theta_ = self.theta_ if self.theta is None else float(self.theta)
         self._own_dispersion = dispersion
+        if self.method == "min_chi2":
+            _warn_of_a_high_mean(data, estimate.coef, self.theta_)
         if self._form.on_odds:
             self.alpha_ = float(np.divide(1, dispersion))
         self.log_likelihood_ = float(self._likelihood().at(estimate.coef, dispersion))
@@ -204,3 +207,11 @@ class BetaBinomialRegressor(BinomialRegressor):
 def _theta(inverse_size: float) -> float:
     """theta = 1/(a+b+1), from 1/(a+b)."""
     return float(inverse_size / (1 + inverse_size)) if inverse_size != np.inf else 1.0
+
+
+def _warn_of_a_high_mean(data: Counts, coef: Floats, theta: float) -> None:
+    """Chi-square divides by the mean, so its minimum lies too high, by half the rates' squared relative spread."""
+    weight = data.weight / inflation(data.n, theta)
+    excess = weight @ (data.n * data.mean(coef).value) / (weight @ data.deaths) - 1
+    if excess > _HIGH_MEAN:
+        warn(f"With counts as small or as scattered as these, 'min_chi2' gives rates {excess:.0%} too high. Use 'ml'.")

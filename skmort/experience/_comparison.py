@@ -16,9 +16,11 @@ from skmort._door.question import Question
 from skmort._door.scope import Use, is_deep_in_an_open_group, warn_of_an_open_group
 from skmort._door.view import View, read_view
 from skmort._door.wrapped import dispersion_beyond_paths, unwrap
+from skmort._input.dispersion import warn_of_overdispersion
 from skmort._input.table import as_table, group_rows, take_rows
 from skmort._input.target import Target, read_per_row, read_target
 from skmort.experience._rows import read_counts, warn_of_overlaps
+from skmort.experience._serial import serial_inflation
 
 _KINDS = {"central": Rate.CENTRAL, "initial": Rate.ONE_YEAR, "entering": Rate.WHOLE_GROUP}
 
@@ -110,7 +112,8 @@ def actual_vs_expected(
     """Set the deaths that occurred against those that a model expects: A/E, the SMR, and excess deaths.
 
     Against a fixed table the limits are exact Poisson ones. Against a fitted model they also hold the spread of its
-    paths, and its overdispersion. They take the rows as new to the model; on its training rows they are too wide.
+    paths, its overdispersion, and any correlation of successive weeks or months. They take the rows as new to the
+    model; on its training rows they are too wide.
 
     Parameters
     ----------
@@ -157,13 +160,17 @@ def actual_vs_expected(
     result = result.assign(deaths=deaths, expected=expected, ratio=ratio)
     if level is None:
         return result.assign(excess=excess)
+    if experience.groups is not None and not experience.view.has_features:  # those measure their own dispersion
+        remedy = "Give one row for each member, with lives in y and any pensions as `amount`."
+        warn_of_overdispersion(experience.groups, target.take(experience.positions), remedy, experience.question.rates)
 
     # Each side's two distances, of the count and of its expectation, add in quadrature: as logs for the ratio.
     unit = quotient(total(amounts * experience.expected), expected, 1.0)  # amounts vary as deaths of this size would
     counts = count_limits(deaths / unit, level) * unit[:, None]
     cell = experience.question.cell
     totals = sparse.csr_array((amounts * experience.exposure, (group, cell)), (len(result), cell.max() + 1))
-    others = _expected_limits(experience.question, totals, expected, unit, level, n_paths, random_state)
+    serial = serial_inflation(experience.view, np.bincount(group, minlength=len(result)).astype(float))
+    others = _expected_limits(experience.question, totals, expected, unit, serial, level, n_paths, random_state)
     with np.errstate(all="ignore"):
         of_counts = np.where(deaths[:, None] > 0, np.log(counts / deaths[:, None]), 0)
         factors = np.exp([-1, 1] * np.hypot(of_counts, np.log(others[:, ::-1] / expected[:, None])))
@@ -181,7 +188,14 @@ def _warn_of_the_oldest(experience: Experience, group: Ints) -> None:
 
 
 def _expected_limits(
-    question: Question, totals: Any, expected: Floats, unit: Floats, level: float, n_paths: int, random_state: Any
+    question: Question,
+    totals: Any,
+    expected: Floats,
+    unit: Floats,
+    serial: Floats,
+    level: float,
+    n_paths: int,
+    random_state: Any,
 ) -> Floats:
     """By (group, side): where the model's errors and overdispersion may put the expected deaths."""
     model = question.view.model
@@ -191,8 +205,8 @@ def _expected_limits(
     paths = np.hstack([totals @ rates.T for rates in question.paths(n_paths, random_state)])
     limits = np.quantile(paths, [(1 - level) / 2, (1 + level) / 2], axis=1).T
     spread = special.ndtri((1 + level) / 2) * np.sqrt(
-        quotient(max(dispersion_beyond_paths(model) - 1, 0) * unit, expected)
+        quotient((max(dispersion_beyond_paths(model), 1) * serial - 1) * unit, expected)
     )
     with np.errstate(divide="ignore"):
-        of_paths = np.log(quotient(limits, expected[:, None], 1.0))
+        of_paths = np.log(quotient(limits, expected[:, None], 1.0)) * np.sqrt(serial)[:, None]
     return expected[:, None] * np.exp([-1, 1] * np.hypot(of_paths, spread[:, None]))

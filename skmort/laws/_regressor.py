@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skmort._core.cells import Rate
+from skmort._core.cells import AgeGroups, Rate
 from skmort._core.messages import check_option, listing, rows, warn
 from skmort._core.noise import perturbed, quotient, rate_interval, square_root
 from skmort._core.typing import Floats
 from skmort._estimator.base import public
 from skmort._estimator.curve import CurveRegressor
 from skmort._estimator.summary import Summary
+from skmort._input.dispersion import NOISE_FROM_THE_DATA, warn_of_overdispersion
 from skmort._input.roles import Roles, find_role, find_width
 from skmort._input.table import Table
 from skmort._input.target import Target, warn_of_few_deaths
@@ -180,6 +181,8 @@ class ParametricLawRegressor(CurveRegressor):
         self._record_span(age[0], self._solution.oldest)
         self._warn_of_few_deaths(raw, _count_free(job.parameters))
         self._warn_of_a_collapse(age, seen.fitted)
+        if self._is_exact(target):
+            warn_of_overdispersion(AgeGroups(age, width), raw, NOISE_FROM_THE_DATA)
         self._record_convergence(found.converged, "The loss was still falling. Try `bounds`, or a simpler law.")
 
     def _parameters(self, law: Entry, age_rows: AgeRows) -> list[Parameter]:

@@ -28,6 +28,7 @@ from skmort._door.view import View
 from skmort._estimator.base import public
 from skmort._estimator.curve import CurveRegressor
 from skmort._estimator.summary import Summary
+from skmort._input.dispersion import NOISE_FROM_THE_DATA, warn_of_overdispersion
 from skmort._input.features import distinct_periods
 from skmort._input.meaning import Meaning, Years
 from skmort._input.panel import whole_if_possible
@@ -142,8 +143,10 @@ class WhittakerRegressor(CurveRegressor):
         used = np.flatnonzero(target.used)
         groups, periods, target = AgeGroups(age[used], width[used]), roles.periods(table).take(used), target.take(used)
         table, standard, curve = table.take(used), None, np.zeros(len(used), dtype=np.intp)
+        of_standard = None
         if self._standard is not None:
             curves = self._standard.curves(table)
+            of_standard = curves.rates_at(groups.start)
             standard, curve = (curves.ages, curves.log_rates), curves.curve
             self._meaning = _following(self._meaning, self._standard.view(table), orders[1])
         elif self.standard is not None:
@@ -167,6 +170,7 @@ class WhittakerRegressor(CurveRegressor):
         fitted = np.exp(reading.log_rate[cell])
         self._record_quality(fitted, groups, periods, target)
         warn_of_missed_infants(fitted, groups, target)
+        warn_of_overdispersion(groups, target, NOISE_FROM_THE_DATA, of_standard)
         warn_of_unlike_populations(table, self._meaning.columns.of_standard, fitted, target)
         remedy = "Give a `standard` and order=1, or use " if standard else "Give a `standard`, or use "
         warn_of_few_deaths(target, 5 * orders[0] * max(orders[1], 1) * (1 if standard else 3), "this smoothing", remedy)

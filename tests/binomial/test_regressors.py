@@ -235,3 +235,10 @@ def test_posterior_rates_residuals_and_draws_follow_the_fitted_beta():
 def test_a_search_tells_the_beta_binomial_from_the_binomial():
     search = GridSearchCV(BetaBinomialRegressor(), {"theta": [0, None]}, scoring=log_likelihood_scorer)
     assert search.fit(*simulate(5)).best_params_ == {"theta": None}
+
+
+def test_minimum_chi_square_says_when_small_counts_raise_its_mean():
+    y = np.column_stack([np.random.default_rng(0).binomial(200, 0.01, 300), np.full(300, 200)])
+    with pytest.warns(UserWarning, match=r"gives rates 2\d% too high"):
+        model = BetaBinomialRegressor("min_chi2").fit(np.empty((300, 0)), y)
+    assert 1.2 < model.mu_ / (y[:, 0].mean() / 200) < 1.3
