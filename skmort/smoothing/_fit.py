@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from skmort._core.cells import AgeGroups, Noise
 from skmort._core.single_ages import leverages, log_shares, log_years_lived, members_of
@@ -39,15 +39,15 @@ def fit_surface(
 ) -> Fit:
     """`smoothing` is None for REML. `standard` holds ages, and log rates by (curve, age).
 
-    The surface keeps the mean of those curves. Each cell's own is its offset.
+    The surface keeps the mean of those curves. Each cell's offset is the mean of its rows' curves.
     """
-    groups, cell_years, curve, data = _pool(rows, ages, years)
+    groups, cell_years, curves, data = _pool(rows, ages, years, standard)
     member_ages, departures = ages.points[data.point // years.size], None
     offset: Floats = np.zeros(len(member_ages))
-    if standard is not None:
-        mean = np.average(standard[1][curve], axis=0, weights=data.weight)
-        offset = at_ages(standard[0], standard[1], curve[data.cell], member_ages)
-        standard, departures = (standard[0], mean), (standard[1] - mean, curve)
+    if standard is not None and curves is not None:
+        mean = np.average(curves, axis=0, weights=data.weight)
+        offset = at_ages(standard[0], curves, data.cell, member_ages)
+        standard, departures = (standard[0], mean), (curves - mean, np.arange(len(curves)))
     axes = [Axis(ages.size, ages.order, None if standard else _stiffness(groups, ages))]
     axes += [Axis(years.size, years.order)] if years.order else []
 
@@ -86,27 +86,35 @@ def fit_surface(
     return Fit(replace(result, dispersion=smoother.dispersion(fit)), edf, fit.converged and settled)
 
 
-def _pool(rows: Rows, ages: Scale, years: Scale) -> tuple[AgeGroups, Floats, Ints, Data]:
-    """The distinct cells, their years, their curves of the standard, and their data."""
+def _pool(
+    rows: Rows, ages: Scale, years: Scale, standard: tuple[Floats, Floats] | None
+) -> tuple[AgeGroups, Floats, Floats | None, Data]:
+    """The distinct cells, their years, their mean curves of any standard, and their data.
+
+    Rows that differ only in their curve must be one cell. Apart, they would seem to tell the shape inside a group.
+    """
     keys, cell = np.unique(
-        np.column_stack([rows.years, rows.groups.start, rows.groups.width, rows.curve]), axis=0, return_inverse=True
+        np.column_stack([rows.years, rows.groups.start, rows.groups.width]), axis=0, return_inverse=True
     )
     cell, poisson = cell.ravel(), rows.noise.has_exposure
     own = rows.rate if poisson else np.log(rows.rate)
     weight = np.bincount(cell, rows.weight).astype(float)
     response = np.bincount(cell, rows.weight * own) / weight
-    within = rows.weight @ (2 * special.kl_div(own, response[cell]) if poisson else (own - response[cell]) ** 2)
+
+    curves, expected = None, response[cell]
+    if standard is not None:
+        shares = sparse.csr_array((rows.weight / weight[cell], (cell, rows.curve)), (len(keys), len(standard[1])))
+        curves = np.log(shares @ np.exp(standard[1])) if poisson else shares @ standard[1]
+        middle = rows.groups.middle
+        above_cell = at_ages(*standard, rows.curve, middle) - at_ages(standard[0], curves, cell, middle)
+        expected = expected * np.exp(above_cell) if poisson else expected + above_cell
+    within = rows.weight @ (2 * special.kl_div(own, expected) if poisson else (own - expected) ** 2)
 
     groups = AgeGroups(keys[:, 1], keys[:, 2])
     member_cell, member_age = members_of(groups)
     point = ages.nearest(member_age) * years.size + years.nearest(keys[member_cell, 0])
     n_rows = None if rows.noise.is_known else len(cell)
-    return (
-        groups,
-        keys[:, 0],
-        keys[:, 3].astype(np.intp),
-        Data(response, weight, poisson, member_cell, point, n_rows, float(within)),
-    )
+    return groups, keys[:, 0], curves, Data(response, weight, poisson, member_cell, point, n_rows, float(within))
 
 
 def _stiffness(groups: AgeGroups, ages: Scale) -> Floats | None:
@@ -125,14 +133,11 @@ def _cohort_sizes(data: Data, log_rates: Floats, shares: Floats) -> Floats:
     lived = log_years_lived(log_rates.T).T
     starts, (age, year) = np.flatnonzero(np.diff(data.cell, prepend=-1)), np.divmod(data.point, log_rates.shape[1])
     middle, result = np.add.reduceat(np.exp(shares) * age, starts), np.zeros_like(log_rates)
-    # Cells that differ only in their curve of the standard count together.
-    spans = np.column_stack([data.point[starts], np.diff(starts, append=len(age))])
-    _, first, same = np.unique(spans, axis=0, return_index=True, return_inverse=True)
-    size = np.log(np.bincount(same.ravel(), data.weight)) - np.logaddexp.reduceat(lived[age, year], starts)[first]
+    size = np.log(data.weight) - np.logaddexp.reduceat(lived[age, year], starts)
     for column in np.unique(year):
-        own: Ints = np.flatnonzero(year[starts[first]] == column)
-        own = own[np.argsort(middle[first[own]])]
-        result[:, column] = _through(middle[first[own]], size[own], len(result))
+        own: Ints = np.flatnonzero(year[starts] == column)
+        own = own[np.argsort(middle[own])]
+        result[:, column] = _through(middle[own], size[own], len(result))
     return result
 
 

@@ -188,3 +188,15 @@ def test_laws_by_year_say_that_a_period_gets_its_first_year():
     laws = skmort.GroupedRegressor(skmort.ParametricLawRegressor(), ["sex", "year"]).fit(X, Y)
     with pytest.warns(UserWarning, match="period from 2000 spans several"):
         laws.predict(MEMBERS.assign(year=2000, year_width=10))
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("form", ["counts", "rates"])
+def test_a_scheme_in_groups_whose_trend_is_its_own_keeps_the_standards_shape(order, form):
+    """The differences between its years must not be taken for a shape inside the groups."""
+    rows = X[MEN & (X.year > 2002)]
+    deaths = NATION.predict(rows) * Y.exposure[rows.index] * 0.97 ** (rows.year - 2008)
+    groups, y = regroup(rows.assign(deaths=deaths, exposure=Y.exposure), [55, 65, 75, 85], end=96)
+    model = WhittakerRegressor(order, standard=NATION).fit(groups, y if form == "counts" else y.deaths / y.exposure)
+    middle = rows[rows.year == 2008]
+    assert_allclose(model.predict(middle.assign(age_width=1)), NATION.predict(middle), rtol=0.04)
