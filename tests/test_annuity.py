@@ -73,6 +73,7 @@ def test_it_is_the_sum_of_its_payments(age, deferral, term, frequency, in_arrear
     "ignore:The forecast changes", "ignore:.*(last rate|powers of k)"
 )  # GEE's square of the year
 @pytest.mark.filterwarnings("ignore:The model's rates (do not differ|are the same)")  # curves pool sexes and years
+@pytest.mark.filterwarnings("ignore:.*the trend of the regression")
 def test_without_interest_it_is_life_expectancy_for_every_model(name):
     X, y = denmark((60, 98), (2003, 2012))
     members, model = MEMBERS, clone(ESTIMATORS[name][0])

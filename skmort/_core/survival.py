@@ -13,6 +13,7 @@ _FIRST_YEAR = {
 }
 CLOSING_YEARS = 15
 YOUNGEST_SAFE_END = 75  # a table that ends sooner leaves most of a life to its closing
+YOUNGEST_SAFE_OPEN = 80  # the rate of an open group that starts sooner depends much on the ages of its people
 END_OF_LIFE = 150  # the age that nobody reaches, where a sum over single ages must stop
 OLD_AGE_SLOPES = (0.05, 0.2)  # the range in which the log-odds of dying rise with each year of old age
 

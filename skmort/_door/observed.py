@@ -25,6 +25,7 @@ def observed_groups(view: View, target: Target, rate: Rate = Rate.CENTRAL) -> Ag
     if view.roles.age is None or (view.has_features and view.table.names is None):  # such a column may be anything
         return None
     age, stated = view.age, view.stated.width
+    _warn_of_mid_year_ages(view)
     if not np.isnan(stated).any():
         return view.stated
     read = resolve_ages(age, stated, target, rate, view.population, view.periods.middle, even_steps_are_groups=False)
@@ -48,6 +49,16 @@ def observed_groups(view: View, target: Target, rate: Rate = Rate.CENTRAL) -> Ag
     elif np.isnan(stated).all() and any(view.fitted[1]):
         _warn_of_long_steps(groups.take(target.used), view.population[target.used], target.deaths[target.used])
     return groups
+
+
+def _warn_of_mid_year_ages(view: View) -> None:
+    if not (view.age % 1 == 0.5).all() or not (view.is_curve or view.has_features):
+        return
+    if any(own and (own.groups.start % 1 == 0).all() for own in view.fitted[1]):
+        warn(
+            f"The model was fitted on whole ages, and takes the ages {listing(np.unique(view.age), 3)} for the starts "
+            "of their rows. If they are the middles, expected deaths are too many: give the first ages."
+        )
 
 
 def _stands_out(view: View, target: Target, is_last: Bools) -> bool:

@@ -6,8 +6,9 @@ import numpy as np
 
 from skmort._core.messages import check_level, check_option
 from skmort._core.typing import Floats
+from skmort._door.oldest import warn_of_distortion
 from skmort._door.question import Question
-from skmort._door.scope import Use, warn_of_distortion
+from skmort._door.scope import Use
 from skmort._door.view import read_view
 from skmort._door.wrapped import Described, describe, own_interval
 from skmort._input.table import as_table

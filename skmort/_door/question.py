@@ -13,11 +13,13 @@ from skmort._core.cells import AgeGroups, Rate
 from skmort._core.messages import check_whole_number, collect_warnings, listing, warn, warn_once
 from skmort._core.noise import quotient, rate_interval
 from skmort._core.typing import Bools, Floats, Ints
+from skmort._door.probes import takes_notice_of_widths
 from skmort._door.regroup import Wanted, from_additive, groups_to_ask, holds_the_rest, regroup, to_additive
-from skmort._door.scope import Use, check_scope, takes_notice_of_widths
+from skmort._door.scope import Use, check_scope
 from skmort._door.undeclared import warn_of_undeclared_groups
 from skmort._door.view import View
 from skmort._door.wrapped import own_interval, simulate
+from skmort._door.years import warn_of_a_certain_trend
 from skmort._input.groups import Spacing, spacing_of
 from skmort._input.last_group import VERY_OLD
 from skmort._input.meaning import FittedAges, Regrouping, Years
@@ -99,6 +101,8 @@ class Question:
 
     def paths(self, n_paths: int, random_state: Any, size: int = 0) -> Iterator[Floats]:
         """True rates by (path, distinct `cell`), a few paths at a time. The caller makes `size` numbers of each."""
+        if self._use is not Use.PREDICT:
+            warn_of_a_certain_trend(self.view, self._year)
         return map(self._from_own, self._own_paths(n_paths, random_state, size))
 
     def interval(self, level: float, exposure: Floats | None, kind: str) -> Floats:

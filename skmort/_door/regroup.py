@@ -8,7 +8,7 @@ from skmort._core.cells import AS_GOOD_AS_OPEN, AgeGroups, Rate, m_from_q, membe
 from skmort._core.messages import listing, warn
 from skmort._core.noise import quotient
 from skmort._core.single_ages import log_years_lived, members_of, split
-from skmort._core.survival import YOUNGEST_SAFE_END, central_rates, close
+from skmort._core.survival import YOUNGEST_SAFE_END, YOUNGEST_SAFE_OPEN, central_rates, close
 from skmort._core.typing import Bools, Floats, Ints
 from skmort._input.meaning import FittedAges
 
@@ -134,7 +134,7 @@ def _has_no_usual_shape(table: AgeGroups) -> Bools:
     is_too_wide = width > np.where(start < _GROWN_UP, 5, 10)
     # Rates leap in the late teens, and only the group before them shows from where.
     opens_in_the_teens = (start == start[0]) & (start > 10) & (start < _GROWN_UP) & (width > 1)
-    return np.where(table.is_open, start < 80, has_infants | is_too_wide | opens_in_the_teens)
+    return np.where(table.is_open, start < YOUNGEST_SAFE_OPEN, has_infants | is_too_wide | opens_in_the_teens)
 
 
 def _closed(ages: Floats, source: Ints, single: Floats, fitted: Ints) -> tuple[Floats, Ints, Floats]:

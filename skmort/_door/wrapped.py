@@ -38,6 +38,10 @@ class Described:
         """The degrees of freedom that the fit spent, if it can tell."""
         return getattr(self, "n_params_", None)
 
+    def _n_params_behind(self, table: Table) -> float | None:
+        """Those of them on which the rates of some rows rest."""
+        return self._n_params()
+
     def _dispersion_beyond_paths(self) -> float:
         """The factor on the variance of the deaths that the model's paths do not hold."""
         return 1.0
@@ -151,9 +155,10 @@ def fitted_on_weighted_rates(model: Any) -> bool:
     return any(member.estimator._fitted_on_weighted_rates for member in members(model))
 
 
-def count_parameters(model: Any) -> float | None:
-    final = unwrap(model)[0]
-    return final._n_params() if isinstance(final, Described) else None
+def count_parameters(model: Any, X: Any) -> float | None:
+    """Those on which the rates of some rows rest."""
+    final, X = unwrap(model, X)
+    return final._n_params_behind(as_table(X)) if isinstance(final, Described) else None
 
 
 def dispersion_beyond_paths(model: Any) -> float:

@@ -13,8 +13,9 @@ from skmort._core.cells import AgeGroups, Rate
 from skmort._core.messages import check_level, check_option, check_whole_number, warn
 from skmort._core.once import Once
 from skmort._core.typing import Floats
+from skmort._door.oldest import warn_of_distortion
 from skmort._door.question import Question, is_own_group, warn_of_own_rows
-from skmort._door.scope import Use, warn_of_distortion
+from skmort._door.scope import Use
 from skmort._door.view import read_view
 from skmort._door.wrapped import AgesByRow, Described, as_given
 from skmort._estimator.scoring import explained_deviance, predict_for_scoring
@@ -261,13 +262,18 @@ def _check_name_of_y(target: Target, rate: Rate, owner: str) -> None:
             f"y is called 'qx', but this {owner} takes it for central rates, and so will life expectancies. Give mx "
             "(life_table converts), or where there is a choice set rate='q'."
         )
-    elif target.symbol == "m" and rate is not Rate.CENTRAL:
+    elif target.is_called_lives and rate is Rate.CENTRAL:
+        warn(
+            f"y calls its exposure lives, but this {owner} takes it for person-years, so rates come out too low. If "
+            "it is lives at the start, take off half the deaths. Then call the column 'exposure'."
+        )
+    elif target.symbol == "m" and rate is not Rate.CENTRAL and not target.has_counts:
         warn(
             f"y is called 'mx', but this {owner} takes it for the {rate.value}, and so will life expectancies. Give "
             "qx (life_table converts), or set rate='m'."
         )
     elif rate is not Rate.CENTRAL and target.looks_like_person_years:
         warn(
-            f"This {owner} takes the exposure for lives at the start, but it has fractions, as person-years do. If "
+            f"This {owner} takes the exposure for lives at the start, but it {target.sign_of_person_years}. If "
             "it is person-years, set rate='m'. If it is lives, round it, or call the column 'lives'."
         )

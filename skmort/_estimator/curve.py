@@ -10,13 +10,15 @@ import pandas as pd
 from skmort._core.cells import AgeGroups, Periods, Rate
 from skmort._core.messages import listing, warn
 from skmort._core.single_ages import members_of
+from skmort._core.survival import YOUNGEST_SAFE_OPEN
 from skmort._core.typing import Floats
 from skmort._door.wrapped import AgesByRow, as_given
 from skmort._estimator.base import MortalityRegressor
 from skmort._input.features import distinct_periods, pooled_columns, usual_roles, warn_of_mixed_ages
-from skmort._input.groups import Spacing, resolve_ages, spacing_of
+from skmort._input.groups import Spacing, resolve_ages, spacing_of, warn_of_yearly_q
 from skmort._input.meaning import FittedAges, Meaning, Years, ages_by_population
 from skmort._input.panel import whole_if_possible
+from skmort._input.repeats import warn_of_shared_exposure
 from skmort._input.roles import Columns, Roles
 from skmort._input.table import Table, row_codes
 from skmort._input.target import Target, check_units
@@ -49,6 +51,10 @@ class CurveRegressor(MortalityRegressor):
             last = members_of(rows.take(used))[1].max()
             fitted = FittedAges(AgeGroups.single(np.arange(age[used].min(), last + 0.5)))
         _warn_of_doubts(fitted.groups)
+        if rate is Rate.WHOLE_GROUP:
+            warn_of_yearly_q(stated, target)
+        if target.has_counts and table.n_rows > len(fitted.groups):
+            warn_of_shared_exposure(table, np.zeros(table.n_rows, dtype=np.intp), target)
 
         periods = None if dated.year is None else distinct_periods(every_period.take(used))[0]
         year_width = None if roles.year is None else getattr(self, "year_width", None)
@@ -84,6 +90,8 @@ class CurveRegressor(MortalityRegressor):
         """Ages and widths. Rows without a width are single ages, unless `fit` took just such rows for groups."""
         (age, width), groups = self._roles_in(table).ages(table), self._meaning.ages[0].groups
         own = groups.width_at(age)
+        if self._meaning.rate is Rate.CENTRAL:
+            _warn_of_wide_groups(AgeGroups(age, width).take((width > 1) & (width != own)))
         if not groups.stated and (wide := np.isnan(width) & (own > 1)).any():
             if np.isnan(own).any():
                 if not np.isin(age[wide] + 1, age).all():
@@ -118,4 +126,14 @@ def _warn_of_doubts(groups: AgeGroups) -> None:
         warn(
             f"The ages {listing(groups.start, 3)} are taken as single ones. If they start age groups, the rates come "
             "out too high: add the column `age_width`. If not, set age_width=None."
+        )
+
+
+def _warn_of_wide_groups(asked: AgeGroups) -> None:
+    """A curve adds up a group by its survivors, and real people are mostly younger than those."""
+    is_wide = np.where(asked.is_open, asked.start < YOUNGEST_SAFE_OPEN, (asked.width > 15) & (asked.end > 60))
+    if is_wide.any():
+        warn(
+            f"The rate for the ages {listing(asked.take(is_wide).labels(), 3)} depends much on how old the people in "
+            "such a wide group are, and that had to be assumed. Give narrower groups, or use actual_vs_expected."
         )

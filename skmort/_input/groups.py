@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from skmort._core.cells import AgeGroups, Rate
-from skmort._core.messages import listing
+from skmort._core.messages import listing, warn
 from skmort._core.noise import quotient
 from skmort._core.typing import Bools, Floats, Ints
 from skmort._input.last_group import VERY_OLD, Curve, LastGroup, read_last_group, seems_cut_out
@@ -149,6 +149,17 @@ def joined_groups(curve: Curve, stated: Floats, when_in_doubt: str = "closed") -
     if last is LastGroup.OPEN or by_custom or (last is not LastGroup.CLOSED and when_in_doubt == "open"):
         width[-1] = np.inf
     return AgeGroups(start, width, not np.isnan(stated).all(), doubt), last
+
+
+def warn_of_yearly_q(width: Floats, target: Target) -> None:
+    """For rows that are taken for the probability of dying within each whole group."""
+    is_open, has_deaths = np.isinf(width), target.used & (target.rate > 0)
+    is_grouped = ((width > 1) & ~is_open).any()
+    if is_grouped and (is_open & has_deaths).any() and (target.rate[is_open & has_deaths] < 0.9).all():
+        warn(
+            "With rate='q', y is the probability of dying within each whole age group. In the open group that is 1, "
+            "so this y seems to be for one year, and people will live far too long. Give person-years, and rate='m'."
+        )
 
 
 def is_open_by_custom(groups: AgeGroups) -> bool:

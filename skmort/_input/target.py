@@ -14,6 +14,7 @@ from skmort._core.typing import Bools, Floats, Ints
 from skmort._input.table import as_numbers, as_table
 
 _LIVES = re.compile(r"(?<![a-z])(lives|initial)", re.I)
+_PERSON_YEARS = re.compile(r"(person|life|member)[ _.-]?years|pyrs|central", re.I)
 _SURVIVORS = re.compile(r"surviv|alive|living|failures|censored|no[nt]?[ _-]?(deaths?|dead|died|events?)", re.I)
 
 
@@ -27,7 +28,7 @@ class Target:
     count_weight: Floats  # multiplies the row's loss under a count likelihood
     row_weight: Floats  # multiplies it under least squares
     noise: Noise
-    symbol: str | None = None  # "m" or "q", if y calls itself mx or qx; "q" also if it calls its exposure lives
+    symbol: str | None = None  # "m" or "q", if y calls itself mx or qx; or its exposure person-years or lives
 
     @property
     def has_counts(self) -> bool:
@@ -56,16 +57,35 @@ class Target:
         if not self.has_counts:
             is_plain = self.noise is Noise.UNKNOWN and (self.exposure == 1).all()
             return self.rate, None if is_plain else self.exposure
-        counts = pd.DataFrame({"deaths": self.deaths, "lives" if self.symbol == "q" else "exposure": self.exposure})
+        name = {"q": "lives", "m": "person_years", None: "exposure"}[self.symbol]
+        counts = pd.DataFrame({"deaths": self.deaths, name: self.exposure})
         return counts, None if (self.count_weight == 1).all() else self.count_weight
 
     @property
     def looks_like_person_years(self) -> bool:
-        """Lives are whole numbers, unless `y` says that these are lives."""
+        """Lives are whole numbers, unless `y` says which it holds."""
+        if self.symbol == "q" or not self._kind_of_exposure_matters:
+            return False
+        if self.has_counts and self.symbol == "m":
+            return True
         exposure = self.exposure[self.used]
         is_exposure = self.has_counts or np.median(exposure) > 10
-        matters = self.deaths @ self.rate > 0.004 * self.deaths.sum()  # the two differ by half the rate
-        return bool(self.symbol != "q" and is_exposure and matters and np.mean(exposure % 0.5 > 0) > 0.5)
+        # In rows of one member each, only those who die have a fraction of a year.
+        is_fractional = self.exposure[self.used & (self.deaths > 0)] % 0.5 > 0
+        return bool(is_exposure and np.mean(is_fractional) > 0.5)
+
+    @property
+    def sign_of_person_years(self) -> str:
+        return "is called person-years" if self.symbol == "m" else "has fractions, as person-years do"
+
+    @property
+    def is_called_lives(self) -> bool:
+        return self.has_counts and self.symbol == "q" and self._kind_of_exposure_matters
+
+    @property
+    def _kind_of_exposure_matters(self) -> bool:
+        """Lives and person-years differ by half the rate."""
+        return bool(self.deaths @ self.rate > 0.004 * self.deaths.sum())
 
     def without_zeros(self, remedy: str) -> "Target":
         """For losses that take logs: a zero becomes half a death, or without counts loses its weight."""
@@ -124,7 +144,8 @@ def read_target(y: Any, sample_weight: Any = None, n_rows: int | None = None) ->
                 "(skmort.io.to_xy does)."
             )
         rate = np.divide(deaths, exposure, out=np.zeros_like(deaths), where=exposure > 0)
-        symbol = "q" if _LIVES.search(table.label(not swapped)) else None
+        label = table.label(not swapped)
+        symbol = "m" if _PERSON_YEARS.search(label) else "q" if _LIVES.search(label) else None
         target = Target(rate, deaths, exposure, weight, weight * (exposure > 0), Noise.COUNTS, symbol)
     else:
         raise ValueError(

@@ -12,8 +12,9 @@ from skmort._core.messages import check_level, check_option, collect_warnings, w
 from skmort._core.noise import count_limits, quotient
 from skmort._core.typing import Floats, Ints
 from skmort._door.observed import observed_groups
+from skmort._door.oldest import is_deep_in_an_open_group, warn_of_an_open_group
 from skmort._door.question import Question
-from skmort._door.scope import Use, is_deep_in_an_open_group, warn_of_an_open_group
+from skmort._door.scope import Use
 from skmort._door.view import View, read_view
 from skmort._door.wrapped import dispersion_beyond_paths, unwrap
 from skmort._input.dispersion import warn_of_overdispersion
@@ -32,6 +33,7 @@ class Experience:
     view: View
     groups: AgeGroups | None
     positions: Ints  # in the rows as given
+    target: Target
     deaths: Floats
     exposure: Floats  # of the kind that the question's rates apply to
     question: Question
@@ -63,17 +65,23 @@ def read_experience(model: Any, X: Any, target: Target, exposure: str | None) ->
         people, kind = people - deaths / 2, Rate.CENTRAL
     elif kind is Rate.ONE_YEAR:
         kind = view.rate
-    return Experience(view, groups, used, deaths, people, Question(view, Use.COMPARE, None, groups, None, kind, people))
+    question = Question(view, Use.COMPARE, None, groups, None, kind, people)
+    return Experience(view, groups, used, target, deaths, people, question)
 
 
 def _usual_kind(view: View, groups: AgeGroups | None, target: Target) -> Rate:
     """The kind of exposure that suits the model's own rates."""
     if view.rate is Rate.CENTRAL:
+        if target.is_called_lives:
+            warn(
+                "The model gives central rates, so the exposure is taken as person-years; but y calls it lives. Say "
+                "which with exposure='initial' or exposure='central'."
+            )
         return Rate.CENTRAL
     if target.looks_like_person_years:
         warn(
-            "The model gives probabilities, so the exposure is taken as lives at the start; but it has fractions, as "
-            "person-years do. Say which with exposure='central' or exposure='initial'."
+            "The model gives probabilities, so the exposure is taken as lives at the start; but it "
+            f"{target.sign_of_person_years}. Say which with exposure='central' or exposure='initial'."
         )
     if view.rate is Rate.ONE_YEAR or groups is None or (groups.width == 1).all():
         return view.rate
@@ -149,7 +157,7 @@ def actual_vs_expected(
     experience = read_experience(model, X, target, exposure)
     group, result = group_rows(table, [] if by is None else by)
     group, amounts = group[experience.positions], amounts[experience.positions]
-    warn_of_overlaps(experience.view, experience.groups, group, target.exposure[experience.positions])
+    warn_of_overlaps(experience.view, experience.groups, group, experience.target)
     _warn_of_the_oldest(experience, group)
 
     def total(values: Floats) -> Floats:
@@ -162,7 +170,7 @@ def actual_vs_expected(
         return result.assign(excess=excess)
     if experience.groups is not None and not experience.view.has_features:  # those measure their own dispersion
         remedy = "Give one row for each member, with lives in y and any pensions as `amount`."
-        warn_of_overdispersion(experience.groups, target.take(experience.positions), remedy, experience.question.rates)
+        warn_of_overdispersion(experience.groups, experience.target, remedy, experience.question.rates)
 
     # Each side's two distances, of the count and of its expectation, add in quadrature: as logs for the ratio.
     unit = quotient(total(amounts * experience.expected), expected, 1.0)  # amounts vary as deaths of this size would

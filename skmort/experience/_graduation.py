@@ -13,8 +13,10 @@ from skmort._core.typing import Bools, Floats, Ints
 from skmort._door.view import View
 from skmort._door.wrapped import count_parameters
 from skmort._input.table import as_table
-from skmort.experience._comparison import read_experience
+from skmort.experience._comparison import Experience, read_experience
 from skmort.experience._rows import read_counts, warn_of_overlaps
+
+_OTHER_ROWS = 0.1  # of the exposure; lives and person-years differ by less
 
 
 def graduation_tests(
@@ -23,7 +25,7 @@ def graduation_tests(
     """Test the standardised deviations of the deaths from a model, in order of age.
 
     A deviation is actual less expected deaths, over their Poisson or binomial standard deviation. Several populations
-    or years follow one another.
+    or years follow one another. The two tests of order add up any rows of the same age.
 
     Parameters
     ----------
@@ -41,39 +43,74 @@ def graduation_tests(
         one. "cumulative_deviation": of all rows, two-sided. A fit by likelihood makes that 0, so test a range of ages.
     """
     experience = read_experience(model, X, read_counts(y, sample_weight, as_table(X).n_rows), exposure)
-    warn_of_overlaps(experience.view, experience.groups, experience.view.population, experience.exposure)
+    warn_of_overlaps(experience.view, experience.groups, experience.view.population, experience.target)
     expected, question = experience.expected, experience.question
     variance = expected if question.kind is Rate.CENTRAL else expected * (1 - question.rates)
     if (impossible := (variance == 0) & (experience.deaths != expected)).any():
         raise ValueError(f"The model allows no such deaths as those in {rows(impossible)} (of the rows with exposure).")
-    if n_params is None and (n_params := count_parameters(model)) is None:
-        warn("The model does not count its parameters, so none are taken off chi-square's degrees. Give `n_params`.")
-    order, series = _in_order(experience.view)
-    order, series = order[variance[order] > 0], series[variance[order] > 0]
-    z, df = quotient(experience.deaths - expected, np.sqrt(variance))[order], len(order) - (n_params or 0)
+    if n_params is None:
+        n_params = _parameters_spent(experience)
+    z = quotient(experience.deaths - expected, np.sqrt(variance))[variance > 0]
+    by_age, series = _deviations_in_order(experience, variance)
+    df = len(z) - n_params
     if df <= 0 or len(z) < 3:
-        raise ValueError(
-            f"{len(z)} rows are too few for {n_params or 0:g} parameters. If they are new, give n_params=0."
-        )
-    if np.mean(expected[order] < 1) > 0.2:
+        raise ValueError(f"{len(z)} rows are too few for {n_params:g} parameters. If they are new, give n_params=0.")
+    if np.mean(expected[variance > 0] < 1) > 0.2:
         warn("Many rows expect less than one death, so the p-values are only rough. Add up ages or years first.")
 
     cumulative = (experience.deaths - expected).sum() / np.sqrt(variance.sum())
     tests = {
         "chi_square": (z @ z, special.chdtrc(df, z @ z), df),
         "signs": (*_signs(z[z != 0] > 0), np.nan),
-        "grouping_of_signs": (*_grouping_of_signs(z[z != 0] > 0), np.nan),
-        "serial_correlation": (*_serial_correlation(z, series), np.nan),
+        "grouping_of_signs": (*_grouping_of_signs(by_age[by_age != 0] > 0), np.nan),
+        "serial_correlation": (*_serial_correlation(by_age, series), np.nan),
         "cumulative_deviation": (cumulative, 2 * special.ndtr(-abs(cumulative)), np.nan),
     }
     return pd.DataFrame.from_dict(tests, "index", float, ["statistic", "p_value", "df"]).rename_axis("test")
 
 
-def _in_order(view: View) -> tuple[Ints, Ints]:
-    """The rows by population, year and age; and for each of those, a number for its population and year."""
-    order = np.lexsort((view.age, view.periods.middle, view.population))
-    is_new = (np.diff(view.population[order]) != 0) | (np.diff(view.periods.middle[order]) != 0)
-    return order, np.append(0, np.cumsum(is_new))
+def _parameters_spent(experience: Experience) -> float:
+    """All those behind the rows' rates, with a warning if the rows are plainly not those of the fit."""
+    view = experience.view
+    if (n_params := count_parameters(view.model, view.for_model(view.table))) is None:
+        warn("The model does not count its parameters, so none are taken off chi-square's degrees. Give `n_params`.")
+        return 0.0
+    in_fit = _person_years_in_fit(view)
+    matters = n_params > np.sqrt(len(experience.deaths) / 2)  # half of chi-square's standard deviation
+    if matters and in_fit is not None and abs(np.log(experience.exposure.sum() / in_fit)) > _OTHER_ROWS:
+        warn(
+            f"All {n_params:.0f} of the model's parameters are taken off chi-square's degrees, but these rows are not "
+            "those of its fit. Give `n_params`, which is 0 for new rows."
+        )
+    return n_params
+
+
+def _person_years_in_fit(view: View) -> float | None:
+    if view.meaning is None or not view.meaning.noise.is_known:
+        return None
+    populations = view.meaning.ages or view.fitted[1]
+    exposures = [own.exposure for own in populations if own is not None and own.exposure is not None]
+    if len(exposures) < len(populations):
+        return None
+    periods = view.meaning.periods
+    if periods is not None and (periods.width > 1).any():  # the model keeps them by the year
+        return None if np.ptp(periods.width) else float(sum(own.sum() for own in exposures) * periods.width[0])
+    return float(sum(own.sum() for own in exposures))
+
+
+def _deviations_in_order(experience: Experience, variance: Floats) -> tuple[Floats, Ints]:
+    """By population, year and age; and for each, a number for its population and year.
+
+    Rows of the same age have no order among them, so they are added up.
+    """
+    view, kept = experience.view, variance > 0
+    keys = np.column_stack([view.population, view.periods.middle, view.age])[kept]
+    keys, cell = np.unique(keys, axis=0, return_inverse=True)
+    excess, spread = (
+        np.bincount(cell.ravel(), own[kept]) for own in (experience.deaths - experience.expected, variance)
+    )
+    is_new = (np.diff(keys[:, :2], axis=0) != 0).any(axis=1)
+    return excess / np.sqrt(spread), np.append(0, np.cumsum(is_new))
 
 
 def _signs(is_positive: Bools) -> tuple[float, float]:

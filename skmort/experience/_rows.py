@@ -1,6 +1,5 @@
 """Checks on rows of counts that are to be added up."""
 
-import re
 from dataclasses import replace
 from typing import Any
 
@@ -12,12 +11,12 @@ from skmort._core.labels import is_total, parse_sex
 from skmort._core.messages import listing, warn
 from skmort._core.typing import Floats, Ints
 from skmort._door.view import View
+from skmort._input.repeats import warn_of_shared_exposure
 from skmort._input.table import first_rows, joint_codes
 from skmort._input.target import Target, read_target
 from skmort._input.weights import could_be_counts
 
 _MOST_REPEATS = 20
-_CAUSE = re.compile(r"cause|icd|diagnos|disease", re.I)
 
 
 def read_counts(y: Any, sample_weight: Any, n_rows: int, remedy: str = "") -> Target:
@@ -33,7 +32,7 @@ def read_counts(y: Any, sample_weight: Any, n_rows: int, remedy: str = "") -> Ta
     return target
 
 
-def warn_of_overlaps(view: View, groups: AgeGroups | None, total: Ints, exposure: Floats) -> None:
+def warn_of_overlaps(view: View, groups: AgeGroups | None, total: Ints, target: Target) -> None:
     """The rows with the same code in `total` are added up, so none may hold the deaths of another."""
     table = view.table
     periods = replace(view.roles, year_width=table.find("year_width")).periods(table)  # a model may ignore the widths
@@ -44,13 +43,7 @@ def warn_of_overlaps(view: View, groups: AgeGroups | None, total: Ints, exposure
         sums = np.array([_is_a_sum(str(own), is_sex) for own in values])
         if np.isin(total[sums[code]], total[~sums[code]]).any():
             return _warn(f"{table.label(position)} {values[sums][0]!r}")
-        if _CAUSE.search(table.label(position)) and position not in view.inputs:
-            cells = joint_codes([total, exposure, *(table.columns[i] for i in view.roles.axes)])
-            if joint_codes([cells, code]).max() + 1 >= 2 * (cells.max() + 1):
-                return warn(
-                    f"The rows for each {table.label(position)} repeat the same exposure, so adding them up counts "
-                    "the people several times. Add up the deaths alone, or keep the causes apart."
-                )
+    warn_of_shared_exposure(table, total, target, apart=view.inputs)
     if groups is None:
         return None
     populations = [total, *(table.columns[i] for i in {*view.roles.labels, *view.inputs})]

@@ -11,6 +11,7 @@ from scipy import special
 from skmort._core.cells import AS_GOOD_AS_OPEN, AgeGroups, Rate
 from skmort._core.messages import check_level, check_option, listing, warn
 from skmort._core.noise import count_limits, quotient
+from skmort._core.survival import YOUNGEST_SAFE_OPEN
 from skmort._core.typing import Floats, Ints
 from skmort._door.view import View, read_view
 from skmort._input.axes import ages_in
@@ -100,7 +101,7 @@ def standardized_rate(
     tables = joint_codes([view.population, view.periods.start, view.periods.width])
     if own.doubt:
         warn(own.doubt)
-    warn_of_overlaps(replace(view, inputs=[]), own, tables, target.exposure)
+    warn_of_overlaps(replace(view, inputs=[]), own, tables, target)
     if population is None:
         _warn_of_unnamed_columns(view, own)
     fitted = _fit_to(_read_standard(standard), own.take(target.used), tables[target.used])
@@ -152,6 +153,11 @@ def _read_standard(standard: Any) -> Standard:
     groups = AgeGroups(start, np.where(np.isnan(width), np.diff(start, append=np.inf), width))
     if groups.holes.any() or not groups.width.all() or not weight.any():
         raise ValueError("The standard's age groups must join up, each once, and have some people.")
+    if np.isnan(width[-1]) and len(start) > 3 and start[-1] < YOUNGEST_SAFE_OPEN and weight[-1] < weight[-2]:
+        warn(
+            f"The standard's last group is taken as {start[-1]:g} and over, but has too few people for that. If it is "
+            f"closed, use labels such as '{start[-1]:g}-{2 * start[-1] - start[-2] - 1:g}'; if not, '{start[-1]:g}+'."
+        )
     return Standard(groups, weight)
 
 

@@ -14,8 +14,9 @@ from skmort._core.cells import OLDEST_AGE, AgeGroups, q_from_m
 from skmort._core.messages import check_level, check_option, check_whole_number, collect_warnings, rows, warn
 from skmort._core.survival import END_OF_LIFE, survival
 from skmort._core.typing import Floats, Ints
-from skmort._door.scope import check_starting_ages, follows_cohorts
+from skmort._door.oldest import check_starting_ages
 from skmort._door.view import View, read_view
+from skmort._door.years import follows_cohorts, warn_of_lost_improvement
 from skmort._input.panel import whole_if_possible
 from skmort._input.table import Table, first_rows, group_rows, holds_times, joint_codes, rows_by_code
 from skmort._input.target import read_per_row
@@ -135,7 +136,10 @@ def annuity(
     if level is not None:
         check_level(level)
     view = _read_members(model, X)
-    table, kind = view.table, ("cohort" if follows_cohorts(view) else "period") if kind is None else kind
+    table = view.table
+    if kind is None:
+        warn_of_lost_improvement(view)
+        kind = "cohort" if follows_cohorts(view) else "period"
     check_option("kind", kind, ("period", "cohort"))
     given = {
         "deferral": deferral,

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmort._core.cells import AgeGroups
-from skmort._core.messages import check_level, check_option, warn_once
+from skmort._core.cells import AS_GOOD_AS_OPEN, OLDEST_AGE, AgeGroups
+from skmort._core.messages import check_level, check_option, warn, warn_once
 from skmort._core.survival import expectancy, survival
 from skmort._core.typing import Floats
 from skmort._door.view import read_view
@@ -79,6 +79,11 @@ def life_expectancy(
         results["lower"], results["upper"] = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
     asked = np.concatenate([request.rows[request.period] for request in requests])
     ages = whole_if_possible(np.concatenate([request.ages for request in requests]))
+    if level is not None and ((ages < AS_GOOD_AS_OPEN) & (ages + results["upper"] > OLDEST_AGE)).any():
+        warn(
+            "An upper limit lies beyond any human life, since the oldest ages have too few deaths. Merge those ages, "
+            "pool years, or smooth the rates."
+        )
     return view.label(asked, pd.DataFrame({"age": ages, **results}))
 
 

@@ -11,8 +11,10 @@ from skmort._core.messages import listing, warn
 from skmort._core.single_ages import members_of
 from skmort._core.survival import CLOSING_YEARS, central_rates, close, closed_groups
 from skmort._core.typing import Bools, Floats, Ints
+from skmort._door.oldest import check_starting_ages
+from skmort._door.probes import changes_rates
 from skmort._door.question import Question
-from skmort._door.scope import Use, changes_rates, check_starting_ages
+from skmort._door.scope import Use
 from skmort._door.view import View
 from skmort._input.groups import Spacing, as_joined, settle_groups, spacing_of
 from skmort._input.last_group import Curve
@@ -92,6 +94,8 @@ def make_requests(
         if view.needs_own_rows or groups is None:
             groups = _groups_in_input(view, rows[lives[0]], groups)
         wanted, sex = np.nan_to_num(ages[lives], nan=groups.start[0]), _sex(view, rows[lives[0]])
+        if closing == "kannisto" and groups.is_open[-1] and (view.is_curve or in_single_ages):
+            warn_of_early_end(groups, "The model's")  # its table of single ages no longer shows that group
         if in_single_ages and not view.is_curve:
             groups = _single_ages(groups, closing)
         for table, served in _tables(groups, wanted, view.is_curve):

@@ -9,7 +9,14 @@ from scipy import special
 from skmort._core.cells import AgeGroups, Rate
 from skmort._core.messages import check_level, check_option, listing, rows, warn
 from skmort._core.noise import quotient
-from skmort._core.survival import YOUNGEST_SAFE_END, central_rates, close, expectancy, survival, years_beyond
+from skmort._core.survival import (
+    YOUNGEST_SAFE_END,
+    central_rates,
+    close,
+    expectancy,
+    survival,
+    years_beyond,
+)
 from skmort._core.typing import Floats
 from skmort._input.axes import ages_in
 from skmort._input.groups import joined_groups, last_width
@@ -20,6 +27,7 @@ from skmort._input.target import could_be_per_thousand, read_per_row
 
 SEXES = {"female": "female", "f": "female", "male": "male", "m": "male", "total": None, "both": None}
 CLOSINGS = ("kannisto", "constant")
+_SHORT_LIVED = 0.15  # the rate of an open group whose people live too briefly for their ages to matter
 _FEWEST_PEOPLE = 5000
 
 
@@ -120,10 +128,15 @@ def require_joined(groups: AgeGroups) -> None:
         )
 
 
-def warn_of_early_end(groups: AgeGroups, whose: str) -> None:
+def warn_of_early_end(groups: AgeGroups, whose: str, last_rate: float = 0.0) -> None:
     if groups.end[-1] < YOUNGEST_SAFE_END:
         warn(
             f"{whose} rates end at age {groups.end[-1]:g}, so life expectancy rests mostly on how the table is closed."
+        )
+    elif groups.is_open[-1] and groups.start[-1] <= YOUNGEST_SAFE_END and last_rate < _SHORT_LIVED:
+        warn(
+            f"{whose} rates end in the open group {groups.start[-1]:g}+, whose people are younger than a life table's. "
+            "So life expectancy is usually too high, often by years. Use groups up to 85+ if you can."
         )
 
 
@@ -206,7 +219,7 @@ def _find_groups(frame: pd.DataFrame, closing: str | None) -> AgeGroups:
         warn(groups.doubt)
     require_joined(groups)
     if closing is None and start[-1] - start[0] > 10:  # a few rows are a fragment, wanted for their own sake
-        warn_of_early_end(groups, "The")
+        warn_of_early_end(groups, "The", 0.0 if "qx" in frame else curve.rate[-1])
     return groups
 
 

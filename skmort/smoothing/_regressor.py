@@ -23,8 +23,8 @@ from skmort._core.noise import (
 from skmort._core.single_ages import members_of
 from skmort._core.typing import Floats, Ints
 from skmort._door.question import Question
-from skmort._door.scope import years_of
 from skmort._door.view import View
+from skmort._door.years import years_of
 from skmort._estimator.base import public
 from skmort._estimator.curve import CurveRegressor
 from skmort._estimator.summary import Summary

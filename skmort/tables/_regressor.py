@@ -15,6 +15,7 @@ from skmort._core.typing import Floats, Ints
 from skmort._door.wrapped import AgesByRow
 from skmort._estimator.base import MortalityRegressor, public
 from skmort._estimator.summary import Summary
+from skmort._input.groups import warn_of_yearly_q
 from skmort._input.last_group import VERY_OLD
 from skmort._input.meaning import FittedAges, Meaning, Years
 from skmort._input.panel import build_panel, population_index, with_constant_labels, without_gaps
@@ -84,6 +85,7 @@ class TableRegressor(MortalityRegressor):
         target = settle_weights(target, table, columns.roles, self.weights, moves_rates=False)
         panel, _, ages = build_panel(table, columns.roles, target, np.inf, rate)
         if rate is not Rate.CENTRAL:
+            warn_of_yearly_q(columns.roles.ages(table)[1], target)
             ages = [_up_to_certain_death(own, panel, population) for population, own in enumerate(ages)]
             panel = replace(panel, groups=_ending_as(panel.groups, ages))
         for doubt in {own.groups.doubt for own in ages} - {panel.groups.doubt}:

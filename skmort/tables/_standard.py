@@ -19,9 +19,10 @@ from skmort._core.single_ages import members_of, split
 from skmort._core.survival import central_rates, close
 from skmort._core.typing import Floats, Ints
 from skmort._door.question import Question
-from skmort._door.scope import Use, years_of
+from skmort._door.scope import Use
 from skmort._door.view import View, read_view
 from skmort._door.wrapped import fit_with_weights, unwrap
+from skmort._door.years import years_of
 from skmort._input.axes import ages_in
 from skmort._input.groups import settle_groups
 from skmort._input.last_group import Curve

@@ -137,9 +137,9 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
 
         return self._by_group(table, paths).T
 
-    def _n_params(self) -> float | None:
-        counts = [count for model in self.estimators_.values() if (count := count_parameters(model)) is not None]
-        return sum(counts) if len(counts) == len(self.estimators_) else None
+    def _n_params_behind(self, table: Table) -> float | None:
+        counts = [count_parameters(model, X) for model, X, _ in self._route(table)]
+        return None if None in counts else sum(filter(None, counts))
 
     def _dispersion_beyond_paths(self) -> float:
         return float(np.mean([dispersion_beyond_paths(model) for model in self.estimators_.values()]))

@@ -98,6 +98,7 @@ def test_each_method_recovers_the_truth_with_a_fitting_error(method):
     assert np.mean([fit.theta_se_ for fit in fits]) == pytest.approx(np.std(thetas), rel=0.3)
 
 
+@pytest.mark.filterwarnings("ignore:With counts as small")
 def test_the_simple_methods_meet_their_definitions():
     X, y = simulate(1, n=(50, 51))
     X, (deaths, n) = X[:, :0], y.T
@@ -148,6 +149,7 @@ def test_units_of_features_do_not_matter():
 
 
 @pytest.mark.parametrize("model", [QuasiBinomialRegressor(), *map(BetaBinomialRegressor, METHODS)])
+@pytest.mark.filterwarnings("ignore:With counts as small")
 def test_weights_that_are_shares_leave_theta_alone(model):
     X, y = simulate(2)
     assert model.fit(X, y, np.full(150, 1 / 150)).theta_ == pytest.approx(model.fit(X, y).theta_, rel=1e-5)

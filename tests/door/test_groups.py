@@ -21,9 +21,9 @@ from sklearn.preprocessing import (
 
 import skmort
 from skmort import TableRegressor, annuity, life_expectancy, predict_life_table
-from skmort.experience import actual_vs_expected
+from skmort.experience import actual_vs_expected, standardized_rate
 from tests.cases import COUNTS, denmark
-from tests.truth import regroup, single_ages, true_rate, years_lived
+from tests.truth import as_lives, regroup, single_ages, true_rate, years_lived
 
 MEN = pd.concat(denmark(years=(2012, 2012), sex="male"), axis=1)
 FIVE = range(50, 86, 5)
@@ -294,3 +294,59 @@ def test_a_forest_says_that_it_blurs_periods_unless_each_tree_sees_all_rows():
         skmort.RateRegressor(RandomForestRegressor(5, random_state=0)).fit(X, y)
     whole = skmort.RateRegressor(RandomForestRegressor(5, bootstrap=False)).fit(X, y)
     assert_allclose(whole.predict(X), y.deaths / y.exposure, rtol=0.01)
+
+
+@pytest.mark.parametrize("model", [TableRegressor(), skmort.ParametricLawRegressor("siler")])
+@pytest.mark.parametrize("ask", [life_expectancy, predict_life_table, lambda model, X: annuity(model, X, 0.03)])
+@pytest.mark.filterwarnings("ignore:.*rest on an assumed shape")
+def test_data_that_end_in_an_early_open_group_get_a_warning(model, ask):
+    X, y = regroup(MEN, [0, 1, *range(5, 66, 5)])
+    with pytest.warns(UserWarning, match=r"end in the open group 65\+"):
+        ask(clone(model).fit(X, y), X[X.age == 50])
+    with pytest.warns(UserWarning, match=r"end in the open group 65\+"):
+        skmort.life_table(X.age, **y, age_width=X.age_width)
+
+
+def test_a_curve_says_that_it_adds_up_a_wide_group_by_survivors():
+    model = skmort.WhittakerRegressor().fit(*regroup(MEN[MEN.age >= 30], range(30, 100)))
+    with pytest.warns(UserWarning, match=r"ages 65\+ depends much"):
+        model.predict(cells([65, 85], np.inf))
+    assert actual_vs_expected(model, *regroup(MEN[MEN.age >= 65], [65])).ratio[0] == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("model", [TableRegressor("q"), skmort.ParametricLawRegressor(rate="q")])
+def test_yearly_lives_taken_for_those_of_whole_groups_get_a_warning(model):
+    X, y = regroup(MEN[MEN.age >= 50], FIVE)
+    with pytest.warns(UserWarning) as raised:
+        model.fit(X, as_lives(y))
+    assert any("seems to be for one year" in str(own.message) for own in raised)
+
+
+def test_ages_at_the_middle_of_their_year_are_queried():
+    old = MEN.query("60 <= age < 90")
+    law = skmort.ParametricLawRegressor().fit(old[["age"]], old[COUNTS])
+    with pytest.warns(UserWarning, match="If they are the middles"):
+        assert actual_vs_expected(law, old[["age"]] + 0.5, old[COUNTS]).ratio[0] < 0.96
+    law.fit(old[["age"]] + 0.5, old[COUNTS])
+    assert actual_vs_expected(law, old[["age"]] + 0.5, old[COUNTS]).ratio[0] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("columns", [["age"], ["age", "cause"]])
+def test_curves_and_standardised_rates_notice_causes_with_or_without_their_column(columns):
+    old = MEN[MEN.age >= 50]
+    rows = pd.concat([old.assign(cause=name, deaths=old.deaths * share) for name, share in [("a", 0.3), ("b", 0.7)]])
+    for add_up in (
+        skmort.WhittakerRegressor().fit,
+        skmort.ParametricLawRegressor().fit,
+        lambda X, y: standardized_rate(X, y, {50: 2, 85: 1}, population=[]),
+    ):
+        with pytest.warns(UserWarning, match="repeat the same exposure"):
+            add_up(rows[columns], rows[COUNTS])
+
+
+def test_a_limit_beyond_any_life_names_its_cause():
+    X, y = regroup(MEN, [0, 1, *range(5, 91, 5)])
+    y = (y / 1000).assign(deaths=lambda own: own.deaths.round().clip(upper=np.where(X.age < 90, 9, 1)))
+    with pytest.warns(UserWarning) as raised:
+        life_expectancy(TableRegressor().fit(X, y), X, level=0.95, random_state=0)
+    assert any("beyond any human life" in str(own.message) for own in raised)

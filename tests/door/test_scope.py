@@ -94,7 +94,10 @@ def test_rows_may_leave_out_the_year_and_the_one_sex_of_a_scheme():
     rows, y = scheme(years=(2010, 2012))
     model = WhittakerRegressor(1, standard=NATION).fit(rows[rows.sex == "male"], y[rows.sex == "male"])
     assert model.predict(MEMBERS[["age"]])[0] == pytest.approx(0.8 * NATION.predict(MEMBERS.assign(year=2011))[1])
-    assert annuity(model, MEMBERS[["age"]], 0.03).annuity[0] > annuity(NATION, MEMBERS, 0.03, kind="period").annuity[1]
+    period = annuity(model, MEMBERS[["age"]], 0.03, kind="period")
+    assert_allclose(period, annuity(model, MEMBERS[["age"]].assign(year=2011), 0.03, kind="period"))
+    with pytest.warns(UserWarning, match="without the standard's improvement"):
+        assert_allclose(annuity(model, MEMBERS[["age"]], 0.03), period)
 
 
 def test_an_unfitted_standard_is_fitted_on_the_same_rows_and_a_fitted_one_is_copied():
@@ -196,7 +199,7 @@ def test_a_scheme_in_groups_whose_trend_is_its_own_keeps_the_standards_shape(ord
     """The differences between its years must not be taken for a shape inside the groups."""
     rows = X[MEN & (X.year > 2002)]
     deaths = NATION.predict(rows) * Y.exposure[rows.index] * 0.97 ** (rows.year - 2008)
-    groups, y = regroup(rows.assign(deaths=deaths, exposure=Y.exposure), [55, 65, 75, 85], end=96)
+    groups, y = regroup(rows.assign(deaths=deaths, exposure=Y.exposure), range(55, 91, 5), end=96)
     model = WhittakerRegressor(order, standard=NATION).fit(groups, y if form == "counts" else y.deaths / y.exposure)
     middle = rows[rows.year == 2008]
     assert_allclose(model.predict(middle.assign(age_width=1)), NATION.predict(middle), rtol=0.04)

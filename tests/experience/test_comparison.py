@@ -309,3 +309,58 @@ def test_a_vague_expectation_lowers_the_excess_more_than_it_raises_it():
     low, high = stats.gamma.ppf([0.025, 0.975], 5) * 2000
     assert_allclose(result[["excess_lower", "excess_upper"]], [10_000 - high, 10_000 - low], rtol=0.04)
     assert_allclose(result[["ratio_lower", "ratio_upper"]], [10_000 / high, 10_000 / low], rtol=0.04)
+
+
+def test_members_person_years_are_noticed_by_the_fractions_of_those_who_die():
+    random, ages = np.random.default_rng(0), pd.DataFrame({"age": range(80, 95)})
+    table, X = (
+        TableRegressor("q").fit(ages, np.linspace(0.1, 0.3, 15)),
+        ages.sample(50_000, replace=True, random_state=0),
+    )
+    dies = random.random(len(X)) < table.predict(X)
+    y = pd.DataFrame({"deaths": 1 * dies, "exposure": np.where(dies, random.random(len(X)), 1)})
+    with pytest.warns(UserWarning, match="has fractions"):
+        actual_vs_expected(table, X, y)
+    assert actual_vs_expected(table, X, y, exposure="central").ratio[0] == pytest.approx(1, abs=0.03)
+    assert actual_vs_expected(table, X, y.assign(exposure=1)).ratio[0] == pytest.approx(1, abs=0.03)
+
+
+def test_an_exposure_whose_name_is_of_the_other_kind_is_queried():
+    X, y = denmark((80, 95), (2012, 2012), "male")
+    X, lives = X[["age"]], pd.DataFrame({"deaths": y.deaths, "lives": y.exposure + y.deaths / 2})
+    table, years = TableRegressor().fit(X, y), y.round().rename(columns={"exposure": "person_years"})
+    assert actual_vs_expected(table, X, lives, exposure="initial").ratio[0] == pytest.approx(1)
+    for use, message in [
+        (lambda: actual_vs_expected(table, X, lives), "y calls it lives"),
+        (lambda: TableRegressor().fit(X, lives), "calls its exposure lives"),
+        (lambda: QuasiBinomialRegressor().fit(X, years), "is called person-years"),
+        (lambda: actual_vs_expected(TableRegressor("q").fit(X, lives), X, years), "is called person-years"),
+    ]:
+        with pytest.warns(UserWarning, match=message):
+            use()
+
+
+def test_graduation_tests_take_off_only_the_parameters_that_the_rows_cost():
+    X, y = denmark((55, 95), (2008, 2012))
+    one = (X.year == 2012) & (X.sex == "male")
+    laws = GroupedRegressor(ParametricLawRegressor(), ["sex", "year"]).fit(X, y)
+    assert graduation_tests(laws, X[one], y[one]).df["chi_square"] == 41 - 2
+    smooth = WhittakerRegressor(smoothing=10).fit(X[one], y[one])
+    with pytest.warns(UserWarning, match="not those of its fit"):
+        graduation_tests(smooth, X[X.sex == "male"], y[X.sex == "male"])
+
+
+def test_graduation_tests_ignore_the_order_of_rows_of_one_age():
+    X, y = denmark((55, 95), (2008, 2012), "male")
+    X, order = X[["age"]], np.argsort(y.deaths.to_numpy())
+    law = ParametricLawRegressor().fit(X, y)
+    assert_allclose(graduation_tests(law, X.iloc[order], y.iloc[order]), graduation_tests(law, X, y), atol=1e-9)
+
+
+def test_a_standard_that_seems_cut_off_is_queried():
+    X, y = denmark(years=(2012, 2012), sex="male")
+    people = pd.Series(*STANDARDS["european_2013"][::-1]).iloc[:15]
+    with pytest.warns(UserWarning, match="taken as 70 and over.*'70-74'"):
+        to_the_end = standardized_rate(X, y, people)
+    under_75 = standardized_rate(X, y, people.rename(lambda age: f"{age}-{age + 4}"))
+    assert to_the_end.rate[0] > 1.3 * under_75.rate[0]

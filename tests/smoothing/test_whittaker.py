@@ -173,7 +173,8 @@ def test_zero_deaths_and_missing_cells_are_ordinary():
 def test_the_summary_says_when_the_deviance_shows_overdispersion():
     noisy = Y.assign(deaths=Y.deaths * np.random.default_rng(0).lognormal(0, 0.15, len(Y)))
     assert not WhittakerRegressor(smoothing=1e4).fit(X, Y).summary().notes
-    assert "overdispersion" in str(WhittakerRegressor(smoothing=1e4).fit(X, noisy).summary())
+    with pytest.warns(UserWarning, match="scatter far more than counts"):
+        assert "overdispersion" in str(WhittakerRegressor(smoothing=1e4).fit(X, noisy).summary())
 
 
 @pytest.mark.parametrize(
