@@ -23,6 +23,7 @@ from skmort._input.target import Target
 _AGES, _YEARS = np.arange(131.0), np.arange(1750.0, 2151)
 _WIDTHS = np.array([1.0, 2, 3, 5, 10, 15, 20])
 _TOLERANCE = 1e-6  # of a feature's range
+_LEAST_RISE = 2.5  # of the rates over three age groups; a dose at round values moves them less
 _TOO_FEW_ROWS = 0.6  # for each age of a bin; single ages have 1, and groups at most a half
 
 Transform = Callable[[Periods], Table]  # from spans of ages or of years to the final estimator's features
@@ -68,7 +69,9 @@ def _training_width(transform: Transform, features: Table) -> float | None:
     widths = np.repeat(_WIDTHS, 2)
     with suppress(ValueError, TypeError), np.errstate(all="ignore"):
         made = transform(Periods(np.tile([60.0, 70.0], len(_WIDTHS)), widths))
-        for own, seen in zip(made.columns, features.columns, strict=True):
+        for position, (own, seen) in enumerate(zip(made.columns, features.columns, strict=True)):
+            if made.holds_labels(position):
+                continue
             values = np.asarray(own, dtype=float)
             if np.ptp(values) > 0 and (values[::2] == values[1::2]).all() and np.ptp(seen) == 0:
                 matches = widths[np.isclose(values, seen[0])]
@@ -76,9 +79,9 @@ def _training_width(transform: Transform, features: Table) -> float | None:
     return None
 
 
-def seem_to_be_groups(by_age: Transform, features: Table) -> bool:
+def seem_to_be_groups(by_age: Transform, features: Table, fitted: Floats) -> bool:
     """Whether the training rows lack most single ages: they stand at multiples of five, or are few for their bins."""
-    if (matched := _match(by_age, _AGES, features, None)) is None:
+    if fitted.max() < _LEAST_RISE * fitted.min() or (matched := _match(by_age, _AGES, features, None)) is None:
         return False
     ages = np.unique(_value_of_each_code(matched.values, matched.of_values)[matched.of_rows])
     if np.isnan(ages).any():

@@ -251,7 +251,8 @@ def is_own_group(view: View, fitted: FittedAges | None, wanted: AgeGroups, use: 
     """Whether the model itself has a rate for each of some groups of one population, or can say that it has none."""
     meaning = view.meaning
     if fitted is None:
-        if meaning is not None and meaning.places_groups:  # at a Pipeline's scale of age, it places them wrongly
+        # At a Pipeline's scale of age, a model that places its groups does so wrongly.
+        if meaning is not None and meaning.places_groups and meaning.ages:
             return np.isin(wanted.width, meaning.ages[0].groups.width)
         knows_groups = view.table.holds_labels(view.roles.axes[0]) or takes_notice_of_widths(view)
         return (wanted.width == 1) | (wanted.is_open & (wanted.start >= VERY_OLD)) | knows_groups

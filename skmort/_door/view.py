@@ -137,7 +137,7 @@ class View:
             rows = np.zeros(len(spans), dtype=np.intp)
             return self._seen(self._in_periods(self._copies(rows, AgeGroups.single(np.full(len(rows), age))), spans))
 
-        training, dated = self._training_rows(), None if self.roles.year is None else by_year
+        training, dated = self._training_rows, None if self.roles.year is None else by_year
         found = training and recover_ages(self._seen_at_ages, dated, training, self.rate)
         if found is None:
             self._seen(self.table)  # the fault may be in X, and then the Pipeline's own error names it
@@ -145,16 +145,17 @@ class View:
 
     def seems_fitted_on_groups(self) -> bool:
         """For a model that does not tell its ages."""
-        training = self._training_rows()
-        return training is not None and seem_to_be_groups(self._seen_at_ages, training[0])
+        training = self._training_rows
+        return training is not None and seem_to_be_groups(self._seen_at_ages, training[0], training[2])
 
+    @cached_property
     def _training_rows(self) -> tuple[Table, Target, Floats] | None:
         return next(members(self.model)).estimator._training_rows()
 
     def _seen(self, table: Table) -> Table:
-        """Some rows as the final estimator sees them."""
-        member = next(members(self.model, self.for_model(table)))
-        seen, names = as_table(member.X), member.estimator._meaning.columns.names
+        """The final estimator's features for some rows."""
+        seen = as_table(next(members(self.model, self.for_model(table))).X)
+        names = None if self._training_rows is None else self._training_rows[0].names
         if names is None or seen.names is None or not set(names) <= set(seen.names):
             return seen
         return seen.select([seen.names.index(name) for name in names])

@@ -90,7 +90,7 @@ class CurveRegressor(MortalityRegressor):
         """Ages and widths. Rows without a width are single ages, unless `fit` took just such rows for groups."""
         (age, width), groups = self._roles_in(table).ages(table), self._meaning.ages[0].groups
         own = groups.width_at(age)
-        if self._meaning.rate is Rate.CENTRAL:
+        if self._meaning.rate is Rate.CENTRAL and groups.width[len(groups) // 2] == 1:  # else its fit did the same
             _warn_of_wide_groups(AgeGroups(age, width).take((width > 1) & (width != own)))
         if not groups.stated and (wide := np.isnan(width) & (own > 1)).any():
             if np.isnan(own).any():

@@ -6,27 +6,34 @@ from collections.abc import Sequence
 import numpy as np
 
 from skmort._core.messages import warn
-from skmort._core.typing import Ints
+from skmort._core.typing import Floats, Ints
 from skmort._input.table import Table, joint_codes
 from skmort._input.target import Target
 
 _CAUSE = re.compile(r"cause|icd|diagnos|disease", re.I)
 _MANY_PEOPLE = 100  # rows of single members share their exposure by chance
+_UNLIKE = 0.5  # a coefficient of variation
 
 
 def warn_of_shared_exposure(table: Table, total: Ints, target: Target, apart: Sequence[int] = ()) -> None:
     """The rows with the same code in `total` are added up. The model has other rates for the columns kept `apart`."""
     causes = [i for i in range(len(table.columns)) if _CAUSE.search(table.label(i)) and i not in apart]
-    are_populations = np.median(target.exposure) > _MANY_PEOPLE and np.ptp(target.exposure) > 0
-    if not causes and not are_populations:
+    if np.ptp(target.exposure) == 0 or np.median(target.exposure) <= (1 if causes else _MANY_PEOPLE):
         return
     others = [own for i, own in enumerate(table.columns) if i not in causes]
     cells = joint_codes([total, target.exposure, *others])
-    # Without a column of causes, their deaths tell them from rows that are merely repeated.
     telling = [table.columns[i] for i in causes] or [target.deaths]
-    if joint_codes([cells, *telling]).max() + 1 >= 1.8 * (cells.max() + 1):
+    is_repeated = joint_codes([cells, *telling]).max() + 1 >= 1.8 * (cells.max() + 1)
+    if is_repeated and (causes or _differ_as_causes_do(cells, target.deaths)):
         which = f"for each {table.label(causes[0])}" if causes else "of each age, like those of causes of death,"
         warn(
             f"The rows {which} repeat the same exposure, so adding them up counts the people several times. Add up "
             "the deaths alone, or keep the causes apart."
         )
+
+
+def _differ_as_causes_do(cells: Ints, deaths: Floats) -> bool:
+    """The deaths of several years with the same exposure are much alike, and those of several causes are not."""
+    mean = (np.bincount(cells, deaths) / np.bincount(cells))[cells]
+    beyond_chance = ((deaths - mean) ** 2 - mean).sum()
+    return bool(beyond_chance > _UNLIKE**2 * (mean**2).sum())

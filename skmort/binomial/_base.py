@@ -236,7 +236,8 @@ class BinomialRegressor(MortalityRegressor):
         features = np.round(features / unit) * unit  # so that equal values are equal again
         exposure = fit.n - fit.deaths / 2 * (self._meaning.rate is Rate.CENTRAL)
         target = Target(fit.deaths / exposure, fit.deaths, exposure, fit.weight, fit.weight, self._meaning.noise)
-        return Table(list(features), None, len(fit.n)), target, self._as_rate(self._link()(fit.design @ fit.coef).value)
+        table = Table(list(features), self._meaning.columns.names and self._names, len(fit.n))
+        return table, target, self._as_rate(self._link()(fit.design @ fit.coef).value)
 
     def _design(self, table: Table) -> Floats:
         """The rows on the orthonormal design. Raw columns such as the year would lose digits."""

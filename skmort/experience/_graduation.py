@@ -77,7 +77,7 @@ def _parameters_spent(experience: Experience) -> float:
         return 0.0
     in_fit = _person_years_in_fit(view)
     matters = n_params > np.sqrt(len(experience.deaths) / 2)  # half of chi-square's standard deviation
-    if matters and in_fit is not None and abs(np.log(experience.exposure.sum() / in_fit)) > _OTHER_ROWS:
+    if matters and in_fit is not None and abs(np.log(experience.target.exposure.sum() / in_fit)) > _OTHER_ROWS:
         warn(
             f"All {n_params:.0f} of the model's parameters are taken off chi-square's degrees, but these rows are not "
             "those of its fit. Give `n_params`, which is 0 for new rows."
@@ -88,14 +88,15 @@ def _parameters_spent(experience: Experience) -> float:
 def _person_years_in_fit(view: View) -> float | None:
     if view.meaning is None or not view.meaning.noise.is_known:
         return None
-    populations = view.meaning.ages or view.fitted[1]
-    exposures = [own.exposure for own in populations if own is not None and own.exposure is not None]
-    if len(exposures) < len(populations):
+    periods, total = view.meaning.periods, 0.0
+    if periods is not None and np.ptp(periods.width):
         return None
-    periods = view.meaning.periods
-    if periods is not None and (periods.width > 1).any():  # the model keeps them by the year
-        return None if np.ptp(periods.width) else float(sum(own.sum() for own in exposures) * periods.width[0])
-    return float(sum(own.sum() for own in exposures))
+    for own in view.meaning.ages or view.fitted[1]:
+        if own is None or own.exposure is None:
+            return None
+        years_in_a_period = 1 if own.years is None or periods is None else periods.width[0]
+        total += own.exposure.sum() * years_in_a_period
+    return total
 
 
 def _deviations_in_order(experience: Experience, variance: Floats) -> tuple[Floats, Ints]:
@@ -104,7 +105,10 @@ def _deviations_in_order(experience: Experience, variance: Floats) -> tuple[Floa
     Rows of the same age have no order among them, so they are added up.
     """
     view, kept = experience.view, variance > 0
-    keys = np.column_stack([view.population, view.periods.middle, view.age])[kept]
+    years = view.periods.middle
+    if view.has_features and view.table.names is None and not ((years > 1500) & (years < 2300)).all():
+        years = np.zeros(len(years))  # the second column of such an array may be any feature
+    keys = np.column_stack([view.population, years, view.age])[kept]
     keys, cell = np.unique(keys, axis=0, return_inverse=True)
     excess, spread = (
         np.bincount(cell.ravel(), own[kept]) for own in (experience.deaths - experience.expected, variance)

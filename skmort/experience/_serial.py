@@ -3,37 +3,47 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from skmort._core.messages import warn, warn_once
 from skmort._core.typing import Floats
 from skmort._door.view import View
 from skmort._door.wrapped import Described, unwrap
+from skmort._input.table import Table
 
 _FEWEST_ROWS = 24
 _MOST = 0.9
+_WIDEST_SEASON = 3  # the ratio of the highest rate to the lowest; rows that differ more are ages, not weeks
 
 
 def serial_inflation(view: View, n_rows: Floats) -> Floats:
     """The factor on the variance of a total over so many rows, if their errors follow a first-order autoregression."""
-    correlation = _serial_correlation(view)
-    n_rows = np.maximum(n_rows, 1)
+    has_ages = view.roles.age is not None and view.table.names is not None
+    if has_ages or n_rows.max() < 2:
+        return np.ones(len(n_rows))
+    correlation, n_rows = warn_once(_serial_correlation, view.model), np.maximum(n_rows, 1)
     in_the_long_run = (1 + correlation) / (1 - correlation)
     at_the_ends = 2 * correlation * (1 - correlation**n_rows) / (n_rows * (1 - correlation) ** 2)
     return np.maximum(in_the_long_run - at_the_ends, 1)
 
 
-def _serial_correlation(view: View) -> float:
+def _serial_correlation(model: Any) -> float:
     """Of the training residuals, in the order of a feature that counts time. 0 where the rows are no such series."""
-    final = unwrap(view.model)[0]
-    training = final._training_rows() if view.roles.age is None and isinstance(final, Described) else None
+    final = unwrap(model)[0]
+    if isinstance(by_group := getattr(final, "estimators_", None), dict):
+        return float(np.mean([_serial_correlation(own) for own in by_group.values()]))
+    training = final._training_rows() if isinstance(final, Described) else None
     if training is None or training[0].n_rows < _FEWEST_ROWS:
         return 0.0
     features, target, fitted = training
     residuals = (target.rate - fitted) * np.sqrt(target.exposure / fitted)
-    clocks = [own for i, own in enumerate(features.columns) if not features.holds_labels(i) and _counts_time(own)]
-    if not clocks or np.ptp(residuals) == 0:
+    if fitted.max() > _WIDEST_SEASON * fitted.min() or np.ptp(residuals) < 1e-6:
         return 0.0
-    in_order = [residuals[np.argsort(clock)] - residuals.mean() for clock in clocks]
-    correlation = max(own[1:] @ own[:-1] / (own @ own) for own in in_order)
+    if not (clocks := _clocks(features)):
+        _warn_of_a_missing_clock(residuals)
+        return 0.0
+
+    correlation = max(_at_lag_one(residuals[np.argsort(clock)]) for clock in clocks)
     # A fitted trend and season take up some of the slow swings, so residuals understate their correlation.
     correlation += (1 + len(features.columns) + 3 * correlation) / len(residuals)
     # What chance may have given is taken off smoothly, so independent rows keep their limits.
@@ -41,7 +51,29 @@ def _serial_correlation(view: View) -> float:
     return float(np.clip(correlation - chance / max(correlation, 1e-9), 0, _MOST))
 
 
-def _counts_time(values: Any) -> bool:
-    """Each row has a value of its own, at nearly even steps. A few gaps may be left out."""
-    steps = np.diff(np.sort(np.asarray(values, dtype=float)))
-    return bool(steps.min() > 0 and np.mean(np.abs(steps / np.median(steps) - 1) < 0.15) > 0.9)
+def _warn_of_a_missing_clock(residuals: Floats) -> None:
+    """The order of the rows must never change a number, but it may well betray a series."""
+    if _at_lag_one(residuals) > max(0.25, 4 / np.sqrt(len(residuals))):
+        warn(
+            "Successive rows of the fit miss the model together, as the weeks of one winter do, so the limits of "
+            "totals are too narrow. To allow for that, fit each series by itself, with a feature that counts the "
+            "weeks or months."
+        )
+
+
+def _at_lag_one(values: Floats) -> float:
+    centred = values - values.mean()
+    return float(centred[1:] @ centred[:-1] / (centred @ centred))
+
+
+def _clocks(features: Table) -> list[Floats]:
+    """The numbers and dates in which each row has a value of its own, at nearly even steps. A few may be left out."""
+    clocks = []
+    for column in features.columns:
+        if column.dtype.kind not in "fiuM":
+            continue
+        values = pd.to_numeric(pd.Series(column)).to_numpy(dtype=float, na_value=np.nan)
+        steps = np.diff(np.sort(values))
+        if steps.min() > 0 and np.mean(np.abs(steps / np.median(steps) - 1) < 0.15) > 0.9:
+            clocks.append(values)
+    return clocks

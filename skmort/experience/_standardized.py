@@ -153,7 +153,9 @@ def _read_standard(standard: Any) -> Standard:
     groups = AgeGroups(start, np.where(np.isnan(width), np.diff(start, append=np.inf), width))
     if groups.holes.any() or not groups.width.all() or not weight.any():
         raise ValueError("The standard's age groups must join up, each once, and have some people.")
-    if np.isnan(width[-1]) and len(start) > 3 and start[-1] < YOUNGEST_SAFE_OPEN and weight[-1] < weight[-2]:
+    # An early open group has more people than the five years before it.
+    is_early = np.isnan(width[-1]) and len(start) > 3 and start[-1] < YOUNGEST_SAFE_OPEN
+    if is_early and start[-1] - start[-2] <= 5 and weight[-1] < weight[-2]:
         warn(
             f"The standard's last group is taken as {start[-1]:g} and over, but has too few people for that. If it is "
             f"closed, use labels such as '{start[-1]:g}-{2 * start[-1] - start[-2] - 1:g}'; if not, '{start[-1]:g}+'."

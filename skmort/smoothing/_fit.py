@@ -42,6 +42,7 @@ def fit_surface(
     The surface keeps the mean of those curves. Each cell's offset is the mean of its rows' curves.
     """
     groups, cell_years, curves, data = _pool(rows, ages, years, standard)
+    least = 0.0 if smoothing is not None else _least_smoothing_by_age(rows, ages, years, standard)
     member_ages, departures = ages.points[data.point // years.size], None
     offset: Floats = np.zeros(len(member_ages))
     if standard is not None and curves is not None:
@@ -59,7 +60,7 @@ def fit_surface(
     theta, chosen = smoother.first_guess(), smoothing
     for done in range(_MOST_ROUNDS):
         if chosen is None or (smoothing is None and done < _REML_ROUNDS):
-            chosen, fit = smoother.choose_smoothing(theta, chosen)
+            chosen, fit = smoother.choose_smoothing(theta, chosen, least)
         else:
             fit = smoother.fit(chosen, theta)
         theta, surface = fit.theta, fit.theta[smoother.place]
@@ -84,6 +85,18 @@ def fit_surface(
     )
     edf = float(fit.information @ Reading(result, groups, cell_years, departures).variance())
     return Fit(replace(result, dispersion=smoother.dispersion(fit)), edf, fit.converged and settled)
+
+
+def _least_smoothing_by_age(rows: Rows, ages: Scale, years: Scale, standard: tuple[Floats, Floats] | None) -> float:
+    """For groups against a standard that changes with the year: as much as all the years together would get.
+
+    REML would otherwise explain small misses between the years by wild shapes inside the groups.
+    """
+    if standard is None or not years.order or len(standard[1]) == 1 or (rows.groups.width == 1).all():
+        return 0.0
+    together = replace(rows, years=np.zeros(len(rows.years)))
+    pooled = fit_surface(together, ages, Scale(0.0, 1.0, 1, 0), None, standard)
+    return pooled.surface.ages.smoothing / years.size  # each year pays the penalty again
 
 
 def _pool(

@@ -197,8 +197,11 @@ class Smoother:
         exact = 1e-14 * fit.information.mean()  # rates that lie on a line would otherwise have no optimum
         return float((self.data.n_rows - self.n_free) * np.log(self.dispersion(fit) + exact) + complexity)
 
-    def choose_smoothing(self, theta: Floats, near: Floats | None = None) -> tuple[Floats, Solution]:
-        """By REML: a scan along the diagonal unless a guess is `near`, and then a local search."""
+    def choose_smoothing(self, theta: Floats, near: Floats | None, least: float) -> tuple[Floats, Solution]:
+        """By REML: a scan along the diagonal unless a guess is `near`, and then a local search.
+
+        The smoothing by age is kept from falling below `least`.
+        """
         data = self.data
         centre = np.log(np.mean(data.weight * (data.response if data.poisson else 1)))
         best: tuple[float, Floats, Floats] = (np.inf, np.full(len(self.axes), centre), theta)
@@ -215,9 +218,12 @@ class Smoother:
             return value
 
         scan = centre + np.array([4, 0, -4, 8] if len(self.axes) > 1 else [4, 2, 0, -2, -5, 6, 8, 11, 14, 18])
+        lowest = np.full(len(self.axes), centre + _RANGE[0])
+        if least > 0:
+            lowest[0] = np.clip(np.log(least), lowest[0], centre + _RANGE[1] - 1)
         for start in [np.log(near)] if near is not None else np.repeat(scan[:, None], len(self.axes), axis=1):
-            criterion(start)
-        bounds = [(centre + _RANGE[0], centre + _RANGE[1])] * len(self.axes)
+            criterion(np.maximum(start, lowest))
+        bounds = [(own, centre + _RANGE[1]) for own in lowest]
         options = {"eps": 1e-4, "ftol": 1e-9, "gtol": 3e-3, "maxls": 8}
         optimize.minimize(criterion, best[1], method="L-BFGS-B", bounds=bounds, options=options)
         return np.exp(best[1]), self.fit(np.exp(best[1]), best[2])

@@ -170,7 +170,10 @@ class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
                 columns.append(np.array(levels, dtype=object)[np.argmax([next(encoded) for _ in levels], axis=0)])
             else:
                 columns.append(next(encoded))
-        features = Table(columns, None, len(training.rate)).select(np.argsort(encoding.order).tolist())
+        names = self._meaning.columns.names
+        features = Table(columns, names and [names[i] for i in encoding.order], len(training.rate)).select(
+            np.argsort(encoding.order).tolist()
+        )
         return features, training.target, training.rate
 
     def _features(self, table: Table) -> pd.DataFrame:

@@ -334,7 +334,7 @@ def test_ages_at_the_middle_of_their_year_are_queried():
 @pytest.mark.parametrize("columns", [["age"], ["age", "cause"]])
 def test_curves_and_standardised_rates_notice_causes_with_or_without_their_column(columns):
     old = MEN[MEN.age >= 50]
-    rows = pd.concat([old.assign(cause=name, deaths=old.deaths * share) for name, share in [("a", 0.3), ("b", 0.7)]])
+    rows = pd.concat([old.assign(cause=name, deaths=old.deaths * share) for name, share in [("a", 0.2), ("b", 0.8)]])
     for add_up in (
         skmort.WhittakerRegressor().fit,
         skmort.ParametricLawRegressor().fit,
@@ -350,3 +350,13 @@ def test_a_limit_beyond_any_life_names_its_cause():
     with pytest.warns(UserWarning) as raised:
         life_expectancy(TableRegressor().fit(X, y), X, level=0.95, random_state=0)
     assert any("beyond any human life" in str(own.message) for own in raised)
+
+
+def test_members_with_a_disease_and_years_with_one_exposure_are_no_causes():
+    random, law = np.random.default_rng(0), skmort.ParametricLawRegressor()
+    X = pd.DataFrame({"age": random.integers(60, 90, 5000), "disease": random.choice(["none", "copd"], 5000)})
+    y = pd.DataFrame({"deaths": random.poisson(true_rate(X.age, 2000)), "exposure": 1})
+    assert actual_vs_expected(law.fit(X, y), X, y, level=None).ratio[0] == pytest.approx(1)
+    years = pd.concat([MEN[MEN.age >= 60]] * 5)
+    years = years.assign(deaths=random.poisson(years.deaths))
+    assert actual_vs_expected(law.fit(years[["age"]], years[COUNTS]), years[["age"]], years[COUNTS]).ratio[0] > 0.99

@@ -203,3 +203,10 @@ def test_a_scheme_in_groups_whose_trend_is_its_own_keeps_the_standards_shape(ord
     model = WhittakerRegressor(order, standard=NATION).fit(groups, y if form == "counts" else y.deaths / y.exposure)
     middle = rows[rows.year == 2008]
     assert_allclose(model.predict(middle.assign(age_width=1)), NATION.predict(middle), rtol=0.04)
+
+
+def test_a_surface_on_a_few_wide_groups_keeps_the_standards_shape():
+    deaths = np.random.default_rng(0).poisson(0.8 * NATION.predict(X) * Y.exposure)
+    groups, y = regroup(X.assign(deaths=deaths, exposure=Y.exposure), [55, 70, 80])
+    model, asked = WhittakerRegressor(standard=NATION, year="year").fit(groups, y), X[NOW & (X.age < 80)]
+    assert_allclose(model.predict(asked.assign(age_width=1)), 0.8 * NATION.predict(asked), rtol=0.12)

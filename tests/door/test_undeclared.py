@@ -79,10 +79,19 @@ def test_the_remedy_gives_the_right_number():
     assert result.ratio[0] == pytest.approx(1, abs=0.01)
 
 
-def test_labels_that_pass_through_a_pipeline_do_not_hide_its_ages():
-    rows = pd.concat([ROWS.assign(sex="female"), ROWS.assign(sex="male", deaths=2 * ROWS.deaths)])
-    steps = make_column_transformer((SplineTransformer(include_bias=False), ["age"]), ("passthrough", ["sex", "year"]))
-    model = make_pipeline(steps.set_output(transform="pandas"), clone(FINAL[1]))
-    model.fit(*regroup(rows, range(50, 90, 5), end=90))
+@pytest.mark.parametrize("step", [SplineTransformer(include_bias=False), StandardScaler()])
+@pytest.mark.parametrize("passed", [["sex", "year"], ["sex", "year", "age_width"]])
+@pytest.mark.parametrize("output", ["pandas", "default"])
+def test_labels_and_widths_that_pass_through_a_pipeline_do_not_hide_its_ages(step, passed, output):
+    rows = pd.concat([ROWS.assign(sex="female"), ROWS.assign(sex="male", deaths=2 * ROWS.deaths)]).assign(age_width=1)
+    steps = make_column_transformer((step, ["age"]), ("passthrough", passed))
+    model = clone(make_pipeline(steps.set_output(transform=output), FINAL[1]))
+    model.fit(*regroup(rows.drop(columns="age_width"), range(50, 90, 5), end=90))
     result = actual_vs_expected(model, rows.drop(columns=COUNTS), rows[COUNTS], by="sex", level=None)
     assert result.ratio.to_numpy() == pytest.approx(1, abs=0.01)
+
+
+def test_a_dose_at_round_values_is_no_age():
+    X = pd.DataFrame({"dose": [10, 20, 30, 40, 50] * 4})
+    y = pd.DataFrame({"deaths": 100 + X.dose, "exposure": 1e4})
+    assert actual_vs_expected(clone(FINAL[0]).fit(X, y), X + 2, y, level=None).ratio[0] == pytest.approx(1, abs=0.02)

@@ -364,3 +364,23 @@ def test_a_standard_that_seems_cut_off_is_queried():
         to_the_end = standardized_rate(X, y, people)
     under_75 = standardized_rate(X, y, people.rename(lambda age: f"{age}-{age + 4}"))
     assert to_the_end.rate[0] > 1.3 * under_75.rate[0]
+
+
+@pytest.mark.parametrize("people", [{0: 258, 18: 394, 45: 222, 65: 126}, {45: 135, 55: 87, 65: 66, 75: 60}])
+def test_a_standard_in_wide_groups_may_end_in_fewer_people(people):
+    X, y = denmark(years=(2012, 2012), sex="male")
+    rate = (counts := regroup(X.join(y)[X.age >= min(people)], list(people))[1]).deaths / counts.exposure
+    assert standardized_rate(X, y, people).rate[0] == pytest.approx(np.average(rate, weights=list(people.values())))
+
+
+def test_graduation_tests_know_the_rows_of_a_fit_by_period_or_with_weights():
+    X, y = regroup(pd.concat(denmark((55, 94), (1993, 2012)), axis=1), range(55, 95), period=5, end=95)
+    model = GroupedRegressor(ParametricLawRegressor(), ["sex", "year"]).fit(X, y, weight := np.full(len(X), 2))
+    assert graduation_tests(model, X, y, sample_weight=weight).df["chi_square"] == len(X) - 16
+
+
+def test_graduation_tests_take_no_feature_of_an_array_for_the_year():
+    X, y = denmark((55, 95), (2012, 2012), "male")
+    X = X[["age"]].assign(square=X.age**2 / 100)
+    tests = [graduation_tests(QuasiBinomialRegressor(rate="m").fit(own, y), own, y) for own in (X, X.to_numpy())]
+    assert_allclose(*tests, atol=1e-9)

@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import signal
 from sklearn.base import clone
 from sklearn.linear_model import PoissonRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 import skmort
 from skmort.experience import actual_vs_expected
@@ -90,3 +92,31 @@ def test_single_weeks_keep_their_limits_and_the_order_of_rows_does_not_matter(mo
     width = np.diff(ordered.predict_interval(X[:52]))[:, 0] * 10**7
     assert_allclose((week.excess_upper - week.excess_lower).mean(), width.mean(), rtol=0.05)
     assert year[0].excess_upper - year[0].excess_lower > 1.7 * np.sqrt(52) * width.mean()
+
+
+def width_for_a_year(model, X, y):
+    result = actual_vs_expected(clone(model).fit(X, y), X[:52], y[:52]).iloc[0]
+    return result.excess_upper - result.excess_lower
+
+
+def test_arrays_groups_and_dates_get_the_same_limits():
+    (X, y), quasi = weeks(0.7, 0), skmort.QuasiBinomialRegressor()
+    dates = pd.DataFrame({"date": pd.date_range("2015-01-01", periods=len(X), freq="7D")})
+    in_years = FunctionTransformer(lambda rows: (pd.to_datetime(rows.date) - dates.date[0]).dt.days.to_frame() / 364)
+    widths = [
+        width_for_a_year(quasi, X.to_numpy(), y),
+        width_for_a_year(skmort.GroupedRegressor(quasi, "state"), X.assign(state="a"), y),
+        width_for_a_year(skmort.RateRegressor(make_pipeline(in_years, PoissonRegressor())), dates, y),
+    ]
+    assert_allclose(widths, width_for_a_year(quasi, X, y), rtol=0.15)
+    with pytest.warns(UserWarning, match="Successive rows"):
+        as_objects = dates.assign(date=dates.date.dt.date)
+        width_for_a_year(skmort.RateRegressor(make_pipeline(in_years, PoissonRegressor())), as_objects, y)
+
+
+def test_weeks_without_a_feature_that_counts_them_get_a_warning_if_they_move_together():
+    (X, calm), (_, wandering) = weeks(0, 0), weeks(0.7, 0)
+    whole_years = np.floor(X)
+    assert width_for_a_year(skmort.QuasiBinomialRegressor(), whole_years, calm) > 0
+    with pytest.warns(UserWarning, match="Successive rows of the fit miss the model together"):
+        width_for_a_year(skmort.QuasiBinomialRegressor(), whole_years, wandering)
