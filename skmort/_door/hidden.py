@@ -12,11 +12,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from skmort._core.cells import Periods, Rate
+from skmort._core.cells import Periods
 from skmort._core.typing import Floats, Ints
 from skmort._input.features import as_modelled, tied_columns
 from skmort._input.groups import Spacing, resolve_ages, spacing_of
-from skmort._input.meaning import FittedAges, ages_by_population
+from skmort._input.meaning import FittedAges, Meaning, ages_by_population
 from skmort._input.table import Table, joint_codes, stack_tables
 from skmort._input.target import Target
 
@@ -43,14 +43,14 @@ def recover_ages(
     by_age: Transform,
     by_year: Callable[[float, Periods], Table] | None,
     training: tuple[Table, Target, Floats],
-    rate: Rate,
+    meaning: Meaning,
 ) -> FittedAges | None:
     """None if the features do not tell the age, or if rows for other ages could not be made up.
 
     `by_year` also takes the age of its rows.
     """
     features, target, fitted = training
-    width = _training_width(by_age, features)
+    width, rate = _training_width(by_age, features) or meaning.common_width, meaning.rate
     start, varying = _recover(by_age, _AGES, features, width)
     if start is None or tied_columns(features, [i for i in range(len(features.columns)) if i not in varying], start):
         return None

@@ -47,6 +47,19 @@ def warn_of_an_open_group(ages: Floats) -> None:
         )
 
 
+def warn_of_a_hidden_end(view: View) -> None:
+    """A Pipeline kept the widths from its estimator, so its last group passes for open. But these rows close it."""
+    if view.sees_input or view.roles.age is None or "age_width" not in getattr(view.model, "feature_names_in_", []):
+        return
+    for groups in (own.groups for own in view.fitted[1] if own and len(own.groups) > 1):
+        is_guessed = groups.is_open[-1] and not groups.stated and not groups.doubt and groups.width[-2] > 1
+        if is_guessed and ((view.age == groups.start[-1]) & (view.stated.width == groups.width[-2])).any():
+            warn(
+                f"The Pipeline hides `age_width` from its estimator, whose last group is taken as {groups.start[-1]:g} "
+                "and over. If it was closed, as it is in X, its rate comes out too low. Let that column pass through."
+            )
+
+
 def warn_of_flat_ends(view: View) -> None:
     """Trees and splines give all ages beyond their data the rate of the nearest. A life table is closed instead."""
     if view.roles.age is None or view.needs_own_rows:

@@ -7,7 +7,7 @@ import pandas as pd
 from skmort._core.messages import listing, warn
 from skmort._core.typing import Floats
 from skmort._door.columns import bare_name
-from skmort._door.oldest import warn_of_distortion, warn_of_flat_ends
+from skmort._door.oldest import warn_of_a_hidden_end, warn_of_distortion, warn_of_flat_ends
 from skmort._door.probes import changes_rates
 from skmort._door.view import View
 from skmort._door.years import check_years
@@ -28,6 +28,7 @@ def check_scope(view: View, use: Use, years: Floats, follows_cohorts: bool) -> N
     if use is Use.COMPARE and view.has_features:  # life tables raise such doubts themselves
         warn_of_distortion(view)
         warn_of_flat_ends(view)
+        warn_of_a_hidden_end(view)
     if use is Use.DESCRIBE and (pooled := _pooled_columns(view)):
         warn(
             f"The model's rates do not differ by {listing(pooled)}, so they are not those of each population in X. "

@@ -137,8 +137,9 @@ class View:
             rows = np.zeros(len(spans), dtype=np.intp)
             return self._seen(self._in_periods(self._copies(rows, AgeGroups.single(np.full(len(rows), age))), spans))
 
+        assert self.meaning is not None
         training, dated = self._training_rows, None if self.roles.year is None else by_year
-        found = training and recover_ages(self._seen_at_ages, dated, training, self.rate)
+        found = training and recover_ages(self._seen_at_ages, dated, training, self.meaning)
         if found is None:
             self._seen(self.table)  # the fault may be in X, and then the Pipeline's own error names it
         return found

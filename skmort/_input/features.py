@@ -1,5 +1,6 @@
 """Ages and periods for models that take `X` as plain features, and know them only by the usual column names."""
 
+import numbers
 import re
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -52,7 +53,7 @@ def describe_features(table: Table, roles: Roles, target: Target, rate: Rate, la
     years = Years.NONE if periods is not None and len(periods) == 1 else Years.FORECAST
     meaning = Meaning(rate, target.noise, Columns.of(table, roles), periods=periods, years=years, has_features=True)
     if roles.age is None:
-        return meaning
+        return replace(meaning, common_width=_common_width(table, roles))
 
     start, stated = roles.ages(table)
     others = [i for i in range(len(table.columns)) if i not in roles.axes]
@@ -71,6 +72,12 @@ def describe_features(table: Table, roles: Roles, target: Target, rate: Rate, la
         tied_to_age=[table.label(i) for i in by_age],
         tied_to_year=[table.label(i) for i in by_year],
     )
+
+
+def _common_width(table: Table, roles: Roles) -> float | None:
+    widths = [] if roles.age_width is None else pd.unique(table.columns[roles.age_width])
+    is_a_width = len(widths) == 1 and isinstance(widths[0], numbers.Real) and widths[0] in range(2, 21)
+    return float(widths[0]) if is_a_width else None
 
 
 def with_fitted_rates(meaning: Meaning, table: Table, target: Target, fitted: Floats, is_placed: bool) -> Meaning:

@@ -11,7 +11,7 @@ from sklearn.preprocessing import FunctionTransformer, SplineTransformer, Standa
 
 import skmort
 from skmort.experience import actual_vs_expected
-from tests.cases import COUNTS
+from tests.cases import COUNTS, denmark
 from tests.truth import regroup, single_ages
 
 ROWS = single_ages(50).query("age < 90 and year > 2009")
@@ -95,3 +95,19 @@ def test_a_dose_at_round_values_is_no_age():
     X = pd.DataFrame({"dose": [10, 20, 30, 40, 50] * 4})
     y = pd.DataFrame({"deaths": 100 + X.dose, "exposure": 1e4})
     assert actual_vs_expected(clone(FINAL[0]).fit(X, y), X + 2, y, level=None).ratio[0] == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize("final", FINAL)
+def test_a_closed_last_group_stays_so_if_its_width_passes_through_and_is_queried_if_not(final):
+    rows = pd.concat(denmark((50, 94), (2003, 2012), "female"), axis=1).drop(columns="sex")
+    X, y = regroup(rows, range(50, 95, 5), end=95)
+    last, splines = X.age == 90, (SplineTransformer(include_bias=False), ["age"])
+    y = y.assign(deaths=y.deaths * np.where(last, 1.1, 1))  # as in many countries, too high to show that it is closed
+
+    def ratio(passed):
+        steps = make_column_transformer(splines, ("passthrough", passed)).set_output(transform="pandas")
+        return actual_vs_expected(clone(make_pipeline(steps, final)).fit(X, y), X[last], y[last], level=None).ratio[0]
+
+    assert ratio(["year", "age_width"]) == pytest.approx(1, abs=0.005)
+    with pytest.warns(UserWarning, match="hides `age_width` from its estimator"):
+        assert ratio(["year"]) > 1.05
