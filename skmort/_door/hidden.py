@@ -23,7 +23,7 @@ from skmort._input.target import Target
 _AGES, _YEARS = np.arange(131.0), np.arange(1750.0, 2151)
 _WIDTHS = np.array([1.0, 2, 3, 5, 10, 15, 20])
 _TOLERANCE = 1e-6  # of a feature's range
-_LEAST_RISE = 2.5  # of the rates over three age groups; a dose at round values moves them less
+_LEAST_SLOPE = 0.015  # of log rates by age; below it, two years of age hardly matter
 _TOO_FEW_ROWS = 0.6  # for each age of a bin; single ages have 1, and groups at most a half
 
 Transform = Callable[[Periods], Table]  # from spans of ages or of years to the final estimator's features
@@ -50,11 +50,14 @@ def recover_ages(
     `by_year` also takes the age of its rows.
     """
     features, target, fitted = training
-    width, rate = _training_width(by_age, features) or meaning.common_width, meaning.rate
+    width, rate = _training_width(by_age, _AGES, features) or meaning.common_width, meaning.rate
     start, varying = _recover(by_age, _AGES, features, width)
     if start is None or tied_columns(features, [i for i in range(len(features.columns)) if i not in varying], start):
         return None
-    year = None if by_year is None else _recover(partial(by_year, start[0]), _YEARS, features, None)[0]
+    year = None
+    if by_year is not None:
+        at_one_age = partial(by_year, start[0])
+        year = _recover(at_one_age, _YEARS, features, _training_width(at_one_age, _YEARS, features))[0]
     periods = None if year is None else Periods(year, np.ones(len(year)))
     ages = np.unique(start)
     if width is None and spacing_of(ages) is Spacing.UNEVEN and (step := np.gcd.reduce(np.diff(ages).astype(int))) >= 5:
@@ -64,11 +67,11 @@ def recover_ages(
     return as_modelled(found, start, target, fitted, rate)
 
 
-def _training_width(transform: Transform, features: Table) -> float | None:
+def _training_width(transform: Transform, candidates: Floats, features: Table) -> float | None:
     """The one width of all training rows, if some feature depends on the width alone."""
     widths = np.repeat(_WIDTHS, 2)
     with suppress(ValueError, TypeError), np.errstate(all="ignore"):
-        made = transform(Periods(np.tile([60.0, 70.0], len(_WIDTHS)), widths))
+        made = transform(Periods(np.tile(candidates[[60, 70]], len(_WIDTHS)), widths))
         for position, (own, seen) in enumerate(zip(made.columns, features.columns, strict=True)):
             if made.holds_labels(position):
                 continue
@@ -81,12 +84,13 @@ def _training_width(transform: Transform, features: Table) -> float | None:
 
 def seem_to_be_groups(by_age: Transform, features: Table, fitted: Floats) -> bool:
     """Whether the training rows lack most single ages: they stand at multiples of five, or are few for their bins."""
-    if fitted.max() < _LEAST_RISE * fitted.min() or (matched := _match(by_age, _AGES, features, None)) is None:
+    if (matched := _match(by_age, _AGES, features, None)) is None:
         return False
     ages = np.unique(_value_of_each_code(matched.values, matched.of_values)[matched.of_rows])
     if np.isnan(ages).any():
         return _are_few_for_their_bins(matched, features)
-    return len(ages) >= 3 and bool((ages[ages > 1] % 5 == 0).all())
+    is_steep = np.ptp(np.log(fitted)) > _LEAST_SLOPE * np.ptp(ages)
+    return len(ages) >= 3 and bool(is_steep and (ages[ages > 1] % 5 == 0).all())
 
 
 def _are_few_for_their_bins(matched: Match, features: Table) -> bool:

@@ -170,6 +170,8 @@ class View:
         fitted = self.fitted[1][0]
         if self.meaning is None or self.meaning.ages or fitted is None or fitted.years is None or self.sees_input:
             return 0.0
+        if self.meaning.periods is not None and (self.meaning.periods.width > 1).any():  # it moved them itself
+            return 0.0
         had_periods = "year_width" in getattr(self.model, "feature_names_in_", [])
         return (np.diff(fitted.years).min() - 1) / 2 if had_periods and self.has_features else 0.0
 

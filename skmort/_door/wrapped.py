@@ -38,9 +38,9 @@ class Described:
         """The degrees of freedom that the fit spent, if it can tell."""
         return getattr(self, "n_params_", None)
 
-    def _n_params_behind(self, table: Table) -> float | None:
-        """Those of them on which the rates of some rows rest."""
-        return self._n_params()
+    def _route(self, table: Table) -> list[tuple[Any, Any, Ints]]:
+        """If it hands rows to other fitted models: each of those, with its rows as it sees them and their positions."""
+        return []
 
     def _dispersion_beyond_paths(self) -> float:
         """The factor on the variance of the deaths that the model's paths do not hold."""
@@ -155,10 +155,20 @@ def fitted_on_weighted_rates(model: Any) -> bool:
     return any(member.estimator._fitted_on_weighted_rates for member in members(model))
 
 
+def answering(model: Any, X: Any) -> Iterator[tuple[Any, Ints]]:
+    """The final estimators that give the rates of `X`, each with the positions of its rows."""
+    final, X = unwrap(model, X)
+    routes = final._route(as_table(X)) if isinstance(final, Described) else []
+    if not routes:
+        yield final, np.arange(X.n_rows if isinstance(X, Table) else np.shape(X)[0])
+    for own, own_X, rows in routes:
+        yield from ((inner, rows[among]) for inner, among in answering(own, own_X))
+
+
 def count_parameters(model: Any, X: Any) -> float | None:
     """Those on which the rates of some rows rest."""
-    final, X = unwrap(model, X)
-    return final._n_params_behind(as_table(X)) if isinstance(final, Described) else None
+    counts = [own._n_params() if isinstance(own, Described) else None for own, _ in answering(model, X)]
+    return None if None in counts else sum(filter(None, counts))
 
 
 def dispersion_beyond_paths(model: Any) -> float:

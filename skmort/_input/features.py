@@ -19,6 +19,7 @@ from skmort._input.table import Table, combine_labels, joint_codes, label_text, 
 from skmort._input.target import Target
 
 _MOST_LABELS = 200
+_LARGEST_SCALED_YEAR = 10
 _MISSED = 0.025  # of a rate, beyond its noise; single ages made of such groups miss by nearly twice that
 _FAR_MISSED = 0.2
 
@@ -42,6 +43,10 @@ def readable(table: Table, roles: Roles) -> Roles:
                 read(roles, table)
         except ValueError:
             roles = replace(roles, **{role: None, f"{role}_width": None})  # type: ignore[arg-type]
+    if roles.year is not None and roles.year_width is not None:
+        years = roles.periods(table).start
+        if (years % 1 != 0).any() and np.abs(years).max() < _LARGEST_SCALED_YEAR:  # its widths are on another scale
+            return replace(roles, year=None)
     return roles
 
 

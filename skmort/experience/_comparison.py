@@ -177,7 +177,7 @@ def actual_vs_expected(
     counts = count_limits(deaths / unit, level) * unit[:, None]
     cell = experience.question.cell
     totals = sparse.csr_array((amounts * experience.exposure, (group, cell)), (len(result), cell.max() + 1))
-    serial = serial_inflation(experience.view, np.bincount(group, minlength=len(result)).astype(float))
+    serial = serial_inflation(experience.view, group, experience.expected, len(result))
     others = _expected_limits(experience.question, totals, expected, unit, serial, level, n_paths, random_state)
     with np.errstate(all="ignore"):
         of_counts = np.where(deaths[:, None] > 0, np.log(counts / deaths[:, None]), 0)

@@ -12,7 +12,7 @@ from skmort._core.noise import quotient
 from skmort._core.typing import Bools, Floats, Ints
 from skmort._door.view import View
 from skmort._door.wrapped import count_parameters
-from skmort._input.table import as_table
+from skmort._input.table import as_table, joint_codes
 from skmort.experience._comparison import Experience, read_experience
 from skmort.experience._rows import read_counts, warn_of_overlaps
 
@@ -94,8 +94,8 @@ def _person_years_in_fit(view: View) -> float | None:
     for own in view.meaning.ages or view.fitted[1]:
         if own is None or own.exposure is None:
             return None
-        years_in_a_period = 1 if own.years is None or periods is None else periods.width[0]
-        total += own.exposure.sum() * years_in_a_period
+        is_by_year = own.years is not None and (view.sees_input or bool(view.meaning.ages))
+        total += own.exposure.sum() * (periods.width[0] if periods is not None and is_by_year else 1)
     return total
 
 
@@ -106,8 +106,9 @@ def _deviations_in_order(experience: Experience, variance: Floats) -> tuple[Floa
     """
     view, kept = experience.view, variance > 0
     years = view.periods.middle
-    if view.has_features and view.table.names is None and not ((years > 1500) & (years < 2300)).all():
-        years = np.zeros(len(years))  # the second column of such an array may be any feature
+    has_one_age_a_year = joint_codes([years, view.age]).max() == joint_codes([years]).max()
+    if view.has_features and view.table.names is None and has_one_age_a_year:
+        years = np.zeros(len(years))  # the second column of this array is a feature such as age²
     keys = np.column_stack([view.population, years, view.age])[kept]
     keys, cell = np.unique(keys, axis=0, return_inverse=True)
     excess, spread = (

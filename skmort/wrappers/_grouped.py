@@ -17,7 +17,6 @@ from skmort._door.predict import predict, predict_interval
 from skmort._door.wrapped import (
     AgesByRow,
     Described,
-    count_parameters,
     describe,
     dispersion_beyond_paths,
     final_step,
@@ -136,10 +135,6 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
             return simulate(model, X, n_paths, int(random.integers(2**31))).T
 
         return self._by_group(table, paths).T
-
-    def _n_params_behind(self, table: Table) -> float | None:
-        counts = [count_parameters(model, X) for model, X, _ in self._route(table)]
-        return None if None in counts else sum(filter(None, counts))
 
     def _dispersion_beyond_paths(self) -> float:
         return float(np.mean([dispersion_beyond_paths(model) for model in self.estimators_.values()]))

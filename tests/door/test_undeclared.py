@@ -111,3 +111,16 @@ def test_a_closed_last_group_stays_so_if_its_width_passes_through_and_is_queried
     assert ratio(["year", "age_width"]) == pytest.approx(1, abs=0.005)
     with pytest.warns(UserWarning, match="hides `age_width` from its estimator"):
         assert ratio(["year"]) > 1.05
+
+
+@pytest.mark.parametrize("step", [SplineTransformer(include_bias=False), StandardScaler()])
+@pytest.mark.parametrize("of_years", ["passthrough", StandardScaler()])
+@pytest.mark.parametrize("passed", [[], ["year_width"], ["year_width", "age_width"]])
+@pytest.mark.parametrize("output", ["pandas", "default"])
+def test_periods_stand_at_their_middles_whatever_a_pipeline_passes_on(step, of_years, passed, output):
+    rows = single_ages(50).query("age < 90").assign(age_width=1, year_width=1)
+    X, y = regroup(rows[["age", "year", *COUNTS]], range(50, 90, 5), period=5, end=90)
+    steps = make_column_transformer((step, ["age"]), (of_years, ["year"]), ("passthrough", passed))
+    model = clone(make_pipeline(steps.set_output(transform=output), FINAL[1])).fit(X, y)
+    for asked in ((X, y), (rows[list(X)], rows[COUNTS])):
+        assert actual_vs_expected(model, *asked, level=None).ratio[0] == pytest.approx(1, abs=0.01)

@@ -379,8 +379,9 @@ def test_graduation_tests_know_the_rows_of_a_fit_by_period_or_with_weights():
     assert graduation_tests(model, X, y, sample_weight=weight).df["chi_square"] == len(X) - 16
 
 
-def test_graduation_tests_take_no_feature_of_an_array_for_the_year():
-    X, y = denmark((55, 95), (2012, 2012), "male")
-    X = X[["age"]].assign(square=X.age**2 / 100)
+@pytest.mark.parametrize("first_year", [2012, 2008])
+def test_graduation_tests_take_an_arrays_second_column_for_the_year_only_if_it_can_be(first_year):
+    X, y = denmark((55, 95), (first_year, 2012), "male")
+    X = X[["age"]].assign(square=X.age**2 / 100) if first_year == 2012 else X[["age"]].assign(year=X.year - 2000)
     tests = [graduation_tests(QuasiBinomialRegressor(rate="m").fit(own, y), own, y) for own in (X, X.to_numpy())]
     assert_allclose(*tests, atol=1e-9)

@@ -120,3 +120,22 @@ def test_weeks_without_a_feature_that_counts_them_get_a_warning_if_they_move_tog
     assert width_for_a_year(skmort.QuasiBinomialRegressor(), whole_years, calm) > 0
     with pytest.warns(UserWarning, match="Successive rows of the fit miss the model together"):
         width_for_a_year(skmort.QuasiBinomialRegressor(), whole_years, wandering)
+
+
+def test_each_series_of_a_grouped_fit_keeps_its_own_limits():
+    (X, calm), (_, wandering), quasi = weeks(0, 0), weeks(0.7, 0), skmort.QuasiBinomialRegressor()
+    both, y = pd.concat([X.assign(state="a"), X.assign(state="b")]), pd.concat([calm, wandering])
+    year = (both.time < 1).to_numpy()
+    result = actual_vs_expected(skmort.GroupedRegressor(quasi).fit(both, y), both[year], y[year], by="state")
+    alone = [width_for_a_year(quasi, X, own) for own in (calm, wandering)]
+    assert_allclose(result.excess_upper - result.excess_lower, alone, rtol=0.08)
+
+
+def test_a_strong_season_or_a_text_column_keeps_the_wider_limits():
+    X, y = weeks(0.7, 0)
+    X, glm = X.assign(cos=np.cos(2 * np.pi * X.time)), skmort.RateRegressor(PoissonRegressor())
+    plain = width_for_a_year(glm, X, y)
+    seasonal = y.assign(deaths=np.round(y.deaths * np.exp(X.cos) / np.exp(X.cos).mean()))
+    assert width_for_a_year(glm, X, seasonal) > 0.9 * plain
+    as_objects = make_pipeline(FunctionTransformer(lambda rows: rows.to_numpy()), glm)
+    assert width_for_a_year(as_objects, X.assign(state="a"), y) == pytest.approx(plain, rel=0.05)
