@@ -236,3 +236,10 @@ def test_a_result_that_rests_on_a_guessed_last_group_alone_is_queried(ask):
     assert len(ask(TableRegressor().fit(stated, y), asked))
     with pytest.warns(UserWarning, match="means 90 and over"):
         ask(TableRegressor().fit(X, y), asked)
+
+
+@pytest.mark.parametrize("seed", [88, 171, 185])
+def test_reml_is_not_left_on_a_plateau_by_its_first_guess_at_an_open_group(seed):
+    X, deaths, exposure = town("smooth", range(50, 81), True, 0.1, seed)
+    changed = deaths * (1 + 0.01 * np.random.default_rng(seed).choice([-1, 1], len(X)))
+    assert_allclose(*(expectancies("smooth", X, own / exposure) for own in (deaths, changed)), atol=0.3)

@@ -60,7 +60,9 @@ def fit_surface(
     theta, chosen = smoother.first_guess(), smoothing
     for done in range(_MOST_ROUNDS):
         if chosen is None or (smoothing is None and done < _REML_ROUNDS):
-            chosen, fit = smoother.choose_smoothing(theta, chosen, least)
+            # The first shares are rough, and may send REML to a plateau that no local search leaves.
+            scans_again = done == _REML_ROUNDS - 2 and not years.order
+            chosen, fit = smoother.choose_smoothing(theta, None if scans_again else chosen, least)
         else:
             fit = smoother.fit(chosen, theta)
         theta, surface = fit.theta, fit.theta[smoother.place]
