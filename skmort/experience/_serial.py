@@ -19,8 +19,7 @@ _STEEP = 5  # the highest rate over the lowest, from which the rows may well be 
 
 def serial_inflation(view: View, total: Ints, expected: Floats, n_totals: int) -> Floats:
     """The factor on the variance of each total of the rows, if errors follow a first-order autoregression."""
-    has_ages = view.roles.age is not None and view.table.names is not None
-    if has_ages or not view.has_features or np.bincount(total).max() < 2:
+    if not view.has_features or np.bincount(total).max() < 2:
         return np.ones(n_totals)
     by_row = warn_once(_inflation_by_row, view, total)
     return quotient(np.bincount(total, by_row * expected, n_totals), np.bincount(total, expected, n_totals), 1.0)
@@ -28,8 +27,10 @@ def serial_inflation(view: View, total: Ints, expected: Floats, n_totals: int) -
 
 def _inflation_by_row(view: View, total: Ints) -> Floats:
     """Each series of a grouped fit has its own correlation, and its own number of rows in a total."""
-    result = np.ones(len(total))
+    result, knows_ages = np.ones(len(total)), view.roles.age is not None and view.table.names is not None
     for estimator, rows in answering(view.model, view.for_model(view.table)):
+        if knows_ages and np.ptp(view.age[rows]) > 0:  # such rows are no single series
+            continue
         n_rows = np.bincount(total[rows])[total[rows]]
         result[rows] = _inflation(_serial_correlation(estimator), n_rows)
     return result

@@ -106,6 +106,7 @@ def test_arrays_groups_and_dates_get_the_same_limits():
     widths = [
         width_for_a_year(quasi, X.to_numpy(), y),
         width_for_a_year(skmort.GroupedRegressor(quasi, "state"), X.assign(state="a"), y),
+        width_for_a_year(make_pipeline(FunctionTransformer(lambda rows: rows[["time"]]), quasi), X.assign(age=65), y),
         width_for_a_year(skmort.RateRegressor(make_pipeline(in_years, PoissonRegressor())), dates, y),
     ]
     assert_allclose(widths, width_for_a_year(quasi, X, y), rtol=0.15)
