@@ -243,3 +243,10 @@ def test_reml_is_not_left_on_a_plateau_by_its_first_guess_at_an_open_group(seed)
     X, deaths, exposure = town("smooth", range(50, 81), True, 0.1, seed)
     changed = deaths * (1 + 0.01 * np.random.default_rng(seed).choice([-1, 1], len(X)))
     assert_allclose(*(expectancies("smooth", X, own / exposure) for own in (deaths, changed)), atol=0.3)
+
+
+@pytest.mark.parametrize("name", ["law", "smooth"])
+def test_a_curve_ignores_a_column_of_lists(name):
+    X, y = MEN[["age", "year"]], MEN[COUNTS]
+    with_notes = clone(MODELS[name]).fit(X.assign(notes=[["a"]] * len(X)), y)
+    assert_allclose(with_notes.predict(X), clone(MODELS[name]).fit(X, y).predict(X))

@@ -32,6 +32,7 @@ class CurveRegressor(MortalityRegressor):
 
     def _describe(self, table: Table, roles: Roles, target: Target, rate: Rate) -> tuple[Floats, Floats, Target]:
         """Decide what the rows mean. Give their ages and widths, and `y` with its noise settled."""
+        table = table.with_lists_as_text()
         age, stated = roles.ages(table)
         check_units(target, age if rate is Rate.CENTRAL else None)
         target = settle_weights(target, table, roles, self.weights, moves_rates=self._unit_of_weights_matters)

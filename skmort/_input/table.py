@@ -38,6 +38,14 @@ class Table:
         """The table with other values in one column."""
         return Table([values if i == position else own for i, own in enumerate(self.columns)], self.names, self.n_rows)
 
+    def with_lists_as_text(self) -> "Table":
+        """A column of lists or dicts may ride along in a frame, but its rows cannot be compared as they are."""
+        table = self
+        for position, column in enumerate(self.columns):
+            if column.dtype == object and not all(map(pd.api.types.is_hashable, column)):
+                table = table.with_values(position, np.array(list(map(str, column)), dtype=object))
+        return table
+
     def select(self, positions: Sequence[int]) -> "Table":
         return Table(
             [self.columns[i] for i in positions], self.names and [self.names[i] for i in positions], self.n_rows
