@@ -74,6 +74,11 @@ class AgeGroups:
         return self.start + self.width
 
     @property
+    def is_guessed_open(self) -> bool:
+        """Whether the last group was read as open, without a width and without a doubt."""
+        return bool(self.is_open[-1] and not self.stated and not self.doubt)
+
+    @property
     def holes(self) -> Bools:
         """For groups in order: which of them, bar the last, the next one does not join."""
         return ~np.isclose(self.end[:-1], self.start[1:])

@@ -38,6 +38,10 @@ class Match:
     of_rows: Ints
     varying: list[int]  # the features that change with the axis
 
+    def value_by_row(self) -> Floats:
+        """NaN where several values give a row's features."""
+        return _value_of_each_code(self.values, self.of_values)[self.of_rows]
+
 
 def recover_ages(
     by_age: Transform,
@@ -86,7 +90,7 @@ def seem_to_be_groups(by_age: Transform, features: Table, fitted: Floats) -> boo
     """Whether the training rows lack most single ages: they stand at multiples of five, or are few for their bins."""
     if (matched := _match(by_age, _AGES, features, None)) is None:
         return False
-    ages = np.unique(_value_of_each_code(matched.values, matched.of_values)[matched.of_rows])
+    ages = np.unique(matched.value_by_row())
     if np.isnan(ages).any():
         return _are_few_for_their_bins(matched, features)
     is_steep = np.ptp(np.log(fitted)) > _LEAST_SLOPE * np.ptp(ages)
@@ -111,7 +115,7 @@ def _recover(
     """The value of one axis in each training row, and the features that change with it."""
     if (matched := _match(transform, candidates, features, width)) is None:
         return None, []
-    found = _value_of_each_code(matched.values, matched.of_values)[matched.of_rows]
+    found = matched.value_by_row()
     return None if np.isnan(found).any() or np.ptp(found) == 0 else found, matched.varying
 
 

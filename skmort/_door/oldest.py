@@ -52,7 +52,7 @@ def warn_of_a_hidden_end(view: View) -> None:
     if view.sees_input or view.roles.age is None or "age_width" not in getattr(view.model, "feature_names_in_", []):
         return
     for groups in (own.groups for own in view.fitted[1] if own and len(own.groups) > 1):
-        is_guessed = groups.is_open[-1] and not groups.stated and not groups.doubt and groups.width[-2] > 1
+        is_guessed = groups.is_guessed_open and groups.width[-2] > 1
         if is_guessed and ((view.age == groups.start[-1]) & (view.stated.width == groups.width[-2])).any():
             warn(
                 f"The Pipeline hides `age_width` from its estimator, whose last group is taken as {groups.start[-1]:g} "

@@ -164,7 +164,7 @@ def warn_of_yearly_q(width: Floats, target: Target) -> None:
 
 def is_open_by_custom(groups: AgeGroups) -> bool:
     """Data seldom tell 90-94 from 90+. A table from birth surely goes on, but one of adults may have been cut out."""
-    is_guessed = not groups.stated and not groups.doubt and groups.is_open[-1] and (groups.width > 1).all()
+    is_guessed = groups.is_guessed_open and (groups.width > 1).all()
     return bool(is_guessed and groups.start[0] >= 5 and 90 <= groups.start[-1] < VERY_OLD - 1)
 
 

@@ -42,7 +42,8 @@ class Table:
         """A column of lists or dicts may ride along in a frame, but its rows cannot be compared as they are."""
         table = self
         for position, column in enumerate(self.columns):
-            if column.dtype == object and not all(map(pd.api.types.is_hashable, column)):
+            is_mixed = column.dtype == object and pd.api.types.infer_dtype(column) != "string"
+            if is_mixed and not all(map(pd.api.types.is_hashable, column)):
                 table = table.with_values(position, np.array(list(map(str, column)), dtype=object))
         return table
 

@@ -37,7 +37,7 @@ from skmort._input.table import Table, joint_codes, label_text
 from skmort._input.target import Target, warn_of_few_deaths
 from skmort.smoothing._checks import warn_of_missed_infants, warn_of_unlike_populations
 from skmort.smoothing._fit import Rows, fit_surface
-from skmort.smoothing._surface import Reading, Scale, Surface
+from skmort.smoothing._surface import Reading, Scale, Surface, at_ages
 from skmort.tables._standard import StandardModel, keep_standard, read_standard_table
 
 _MOST_POINTS = 500_000
@@ -146,7 +146,7 @@ class WhittakerRegressor(CurveRegressor):
         of_standard = None
         if self._standard is not None:
             curves = self._standard.curves(table)
-            of_standard = curves.rates_at(groups.start)
+            of_standard = np.exp(at_ages(curves.ages, curves.log_rates, curves.curve, groups.start))
             standard, curve = (curves.ages, curves.log_rates), curves.curve
             self._meaning = _following(self._meaning, self._standard.view(table), orders[1])
         elif self.standard is not None:

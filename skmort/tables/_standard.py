@@ -42,10 +42,6 @@ class Curves:
     log_rates: Floats
     curve: Ints
 
-    def rates_at(self, ages: Floats) -> Floats:
-        """Each row's rate at a single age of its own, or at the nearest that the standard has."""
-        return np.exp(self.log_rates[self.curve, np.searchsorted(self.ages, ages).clip(max=len(self.ages) - 1)])
-
 
 @dataclass(frozen=True)
 class StandardModel:
