@@ -34,7 +34,8 @@ def check_starting_ages(view: View, rows: Ints | slice, ages: Floats) -> None:
 def is_deep_in_an_open_group(view: View, rows: Ints | slice = slice(None), ages: Floats | None = None) -> Bools:
     """Whether a result from these ages on rests only on the assumed shape of one of the model's open groups."""
     codes, options = view.fitted
-    last = [own.groups.start[-1] if own and own.groups.is_open[-1] and not view.is_curve else np.inf for own in options]
+    is_law = view.meaning is not None and view.is_curve and not view.meaning.has_no_formula
+    last = [own.groups.start[-1] if own and own.groups.is_open[-1] and not is_law else np.inf for own in options]
     start = np.array(last)[codes[rows]]
     return ((view.age[rows] if ages is None else ages) > start + 2) & (start < VERY_OLD - 1)
 

@@ -59,6 +59,7 @@ class Meaning:
     # The labels that it saw itself, in the columns by which a standard may know further populations.
     own_labels: dict[str, list[str]] = field(default_factory=dict)
     is_curve: bool = False  # it has a rate for any age group, and not only for the fitted ones
+    has_no_formula: bool = False  # so inside an open group, the shape of its curve is only assumed
     has_features: bool = False  # whether any column of X may change a rate, and not only those with a role
     # Features that follow from the age or the year, so that rows for other ages or years cannot be made up.
     tied_to_age: list[str] = field(default_factory=list)

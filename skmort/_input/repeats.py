@@ -7,7 +7,7 @@ import numpy as np
 
 from skmort._core.messages import warn
 from skmort._core.typing import Floats, Ints
-from skmort._input.table import Table, joint_codes
+from skmort._input.table import Table, joint_codes, row_codes
 from skmort._input.target import Target
 
 _CAUSE = re.compile(r"cause|icd|diagnos|disease", re.I)
@@ -18,9 +18,14 @@ _UNLIKE = 0.5  # a coefficient of variation
 def warn_of_shared_exposure(table: Table, total: Ints, target: Target, apart: Sequence[int] = ()) -> None:
     """The rows with the same code in `total` are added up. The model has other rates for the columns kept `apart`."""
     causes = [i for i in range(len(table.columns)) if _CAUSE.search(table.label(i)) and i not in apart]
-    if np.ptp(target.exposure) == 0 or np.median(target.exposure) <= (1 if causes else _MANY_PEOPLE):
+    are_named = any(map(table.holds_labels, causes))  # a numeric flag may be a risk factor, in rows of one size
+    if np.ptp(target.exposure) == 0 and not are_named:
         return
-    others = [own for i, own in enumerate(table.columns) if i not in causes]
+    if np.median(target.exposure) <= (1 if causes else _MANY_PEOPLE):
+        return
+    cause = row_codes(table, causes)
+    # A column that follows from the cause, such as its chapter, tells no other people.
+    others = [own for own in table.columns if joint_codes([cause, own]).max() > cause.max()]
     cells = joint_codes([total, target.exposure, *others])
     telling = [table.columns[i] for i in causes] or [target.deaths]
     is_repeated = joint_codes([cells, *telling]).max() + 1 >= 1.8 * (cells.max() + 1)

@@ -138,6 +138,7 @@ class WhittakerRegressor(CurveRegressor):
         is_model = hasattr(self.standard, "predict")
         self._standard = keep_standard(self.standard, table, target, roles.axes[0]) if is_model else None
         age, width, target = self._describe(table, roles, target, Rate.CENTRAL)
+        self._meaning = replace(self._meaning, has_no_formula=True)
         if not target.noise.has_exposure:
             target = target.without_zeros("Give y as deaths and exposure to keep such rows.")
         used = np.flatnonzero(target.used)

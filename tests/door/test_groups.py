@@ -360,3 +360,21 @@ def test_members_with_a_disease_and_years_with_one_exposure_are_no_causes():
     years = pd.concat([MEN[MEN.age >= 60]] * 5)
     years = years.assign(deaths=random.poisson(years.deaths))
     assert actual_vs_expected(law.fit(years[["age"]], years[COUNTS]), years[["age"]], years[COUNTS]).ratio[0] > 0.99
+
+
+@pytest.mark.parametrize("ask", [life_expectancy, lambda model, X: annuity(model, X, 0.03)])
+def test_a_smoothing_assumes_the_shape_of_its_open_group_and_a_law_has_one(ask):
+    X, y = regroup(MEN[MEN.age >= 50], FIVE)
+    smoothing, asked = skmort.WhittakerRegressor().fit(X, y), pd.DataFrame({"age": [92]})
+    assert len(ask(smoothing, asked.assign(age=65)))
+    assert len(ask(skmort.ParametricLawRegressor("kannisto").fit(X, y), asked))
+    with pytest.warns(UserWarning, match="inside the model's open group"):
+        ask(smoothing, asked)
+
+
+@pytest.mark.parametrize("ages", [[70], [70, 71, 72]])
+def test_causes_are_noticed_at_one_age_and_beside_their_chapter(ages):
+    table, cell = TableRegressor().fit(MEN[["age"]], MEN[COUNTS]), MEN[MEN.age.isin(ages)]
+    rows = pd.concat([cell.assign(cause=name, chapter=name.upper(), deaths=cell.deaths / 2) for name in "ab"])
+    with pytest.warns(UserWarning, match="repeat the same exposure"):
+        actual_vs_expected(table, rows[["age", "cause", "chapter"]], rows[COUNTS], level=None)
