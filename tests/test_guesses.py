@@ -29,13 +29,12 @@ MODELS = {
 FORECASTERS = list(MODELS)[:4]
 
 
-def expectancies(name, X, *data, without_shocks=False):
-    """At 65 and 80; None if the user was told of a doubt. Whether a year is a shock is a guess of another kind."""
+def expectancies(name, X, *data):
+    """At 65 and 80; None if the user was told of a doubt."""
     with warnings.catch_warnings(record=True, action="always") as raised:
         model = clone(MODELS[name]).fit(X, *data)
         result = life_expectancy(model, pd.DataFrame({"year": [2022 if name in FORECASTERS else 2012]}), [65, 80])
-    has_shocks = without_shocks and len(getattr(model, "shock_years_", []))
-    return None if raised or has_shocks else result.life_expectancy.to_numpy()
+    return None if raised else result.life_expectancy.to_numpy()
 
 
 def town(name, starts, is_open, share, seed):
@@ -64,7 +63,7 @@ def test_one_per_cent_moves_no_life_expectancy_far_in_silence(name, starts, is_o
             "rates": [own / exposure],
             "weights": [own / exposure, weight],
         }
-        results.append(expectancies(name, X, *data[form], without_shocks=True))
+        results.append(expectancies(name, X, *data[form]))
     if results[0] is not None and results[1] is not None:
         assert np.abs(results[0] - results[1]).max() < 0.3
 

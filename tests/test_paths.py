@@ -114,7 +114,7 @@ def test_populations_share_errors_only_as_far_as_they_did(name):
     asked = pd.DataFrame({"population": list("abcde"), "age": 70, "year": 2030})
     correlation = np.corrcoef(np.log(fit(name, rows).simulate(asked, 2000, 0)).T)
     assert correlation[0, 1] > 0.5  # a pair counts half by its own past, and half by the mean of all pairs
-    assert np.abs(correlation[1:, 1:][np.triu_indices(4, 1)]).mean() < 0.3
+    assert np.abs(correlation[1:, 1:][np.triu_indices(4, 1)]).mean() < 0.4  # a quarter is assumed of any pair
 
 
 @pytest.mark.parametrize("name", SOME[:-1])  # the GEE's populations share their coefficients, so its forecasts move too

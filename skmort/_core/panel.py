@@ -54,29 +54,27 @@ class Panel:
         """Each population and age's value in its latest observed year."""
         return np.take_along_axis(surface, self.last_seen[..., None], axis=-1)[..., 0]
 
-    def up_to(self, n_years: int) -> "Panel":
-        """The panel as it was known after its first `n_years`."""
+    def in_years(self, chosen: slice | Bools | Ints) -> "Panel":
         return replace(
             self,
-            periods=self.periods.take(slice(n_years)),
-            rate=self.rate[..., :n_years],
-            exposure=self.exposure[..., :n_years],
-            count_weight=self.count_weight[..., :n_years],
-            row_weight=self.row_weight[..., :n_years],
+            periods=self.periods.take(chosen),
+            rate=self.rate[..., chosen],
+            exposure=self.exposure[..., chosen],
+            count_weight=self.count_weight[..., chosen],
+            row_weight=self.row_weight[..., chosen],
         )
 
     def of(self, populations: Ints) -> "Panel":
         """Some of the populations, in the years in which any of them has data."""
-        years = np.flatnonzero(self.observed[populations].any(axis=(0, 1)))
-        return replace(
+        chosen = replace(
             self,
             populations=[self.populations[i] for i in populations],
-            periods=self.periods.take(years),
-            rate=self.rate[populations][..., years],
-            exposure=self.exposure[populations][..., years],
-            count_weight=self.count_weight[populations][..., years],
-            row_weight=self.row_weight[populations][..., years],
+            rate=self.rate[populations],
+            exposure=self.exposure[populations],
+            count_weight=self.count_weight[populations],
+            row_weight=self.row_weight[populations],
         )
+        return chosen.in_years(np.flatnonzero(chosen.observed.any(axis=(0, 1))))
 
     def only(self, kept: Bools) -> "Panel":
         """The panel with all cells missing but the `kept` ones."""
@@ -89,6 +87,9 @@ class Panel:
             count_weight=self.count_weight * kept,
             row_weight=self.row_weight * kept,
         )
+
+    def raised_by(self, log_factor: Floats) -> "Panel":
+        return replace(self, rate=self.rate * np.exp(log_factor))
 
     def describe(self, population: int) -> str:
         """The population in words, to follow a noun in a message."""

@@ -18,7 +18,7 @@ from skmort._door.regroup import Wanted, from_additive, groups_to_ask, holds_the
 from skmort._door.scope import Use, check_scope
 from skmort._door.undeclared import warn_of_undeclared_groups
 from skmort._door.view import View
-from skmort._door.wrapped import own_interval, simulate
+from skmort._door.wrapped import own_interval, shock_excess, simulate
 from skmort._door.years import warn_of_a_certain_trend
 from skmort._input.groups import Spacing, spacing_of
 from skmort._input.last_group import VERY_OLD
@@ -98,6 +98,11 @@ class Question:
     @property
     def rates(self) -> Floats:
         return self.cell_rates[self.cell]
+
+    @property
+    def rates_without_shocks(self) -> Floats:
+        excess = shock_excess(self.view.model, self.view.for_model(self._asked))
+        return self._from_own((self._predicted * np.exp(-excess))[None])[0][self.cell]
 
     def paths(self, n_paths: int, random_state: Any, size: int = 0) -> Iterator[Floats]:
         """True rates by (path, distinct `cell`), a few paths at a time. The caller makes `size` numbers of each."""

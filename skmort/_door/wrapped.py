@@ -42,6 +42,13 @@ class Described:
         """If it hands rows to other fitted models: each of those, with its rows as it sees them and their positions."""
         return []
 
+    def _shock_excess(self, table: Table) -> Floats:
+        """By how much shocks raise the log rates of rows that are in the model's own age groups."""
+        excess = np.zeros(table.n_rows)
+        for model, X, rows in self._route(table):
+            excess[rows] = shock_excess(model, X)
+        return excess
+
     def _dispersion_beyond_paths(self) -> float:
         """The factor on the variance of the deaths that the model's paths do not hold."""
         return 1.0
@@ -169,6 +176,11 @@ def count_parameters(model: Any, X: Any) -> float | None:
     """Those on which the rates of some rows rest."""
     counts = [own._n_params() if isinstance(own, Described) else None for own, _ in answering(model, X)]
     return None if None in counts else sum(filter(None, counts))
+
+
+def shock_excess(model: Any, X: Any) -> Floats | float:
+    final, X = unwrap(model, X)
+    return final._shock_excess(as_table(X)) if isinstance(final, Described) else 0.0
 
 
 def dispersion_beyond_paths(model: Any) -> float:

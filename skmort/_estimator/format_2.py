@@ -2,12 +2,16 @@
 
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from skmort._door.wrapped import describe
 
 Plain = dict[str, Any]
 
-_NEW_PARAMETERS = {
-    "PanelRegressor": {"weights": "auto"},
+_NEW_PARAMETERS: dict[str, Plain] = {
+    "PanelRegressor": {"weights": "auto", "shock_years": None},
+    "AutoMortalityRegressor": {"shock_years": "auto"},
     "CurveRegressor": {"weights": "auto"},
     "TableRegressor": {"weights": "auto"},
     "RateRegressor": {"weights": "auto"},
@@ -18,7 +22,7 @@ _NEW_PARAMETERS = {
 def upgrade(classes: list[str], stored: Plain) -> Plain:
     """`classes` names the estimator's class and its bases."""
     stored = dict(stored)
-    for name in classes:
+    for name in reversed(classes):
         stored |= _NEW_PARAMETERS.get(name, {})
     if "_meaning" not in stored:  # it was never fitted
         return stored
@@ -33,7 +37,20 @@ def upgrade(classes: list[str], stored: Plain) -> Plain:
         meaning["regrouping"] = "NONE"
     if "WhittakerRegressor" in classes:
         stored["_standard"] = None  # any standard is one curve, in the surface
+    if "PanelRegressor" in classes:
+        stored |= _shocks(classes, stored)
     return stored | {"_meaning": meaning}
+
+
+def _shocks(classes: list[str], stored: Plain) -> Plain:
+    """Only the automatic model had any, and it keeps them among its blips. Its families had one span of years."""
+    if "AutoMortalityRegressor" not in classes:
+        labels = stored["_training"]["panel"]["label_names"]
+        none = pd.MultiIndex.from_tuples([], names=[*labels, "year"]) if labels else pd.Index([], int, name="year")
+        return {"_shocks": None, "shock_years_": none}
+    solution = {name: value for name, value in stored["_solution"].items() if name != "shocks"}
+    solution |= {"families": [solution["families"]], "span": np.zeros_like(solution["family"])}
+    return {"_shocks": None, "_solution": solution, "_seeks_shocks": True}
 
 
 def _years(classes: list[str], stored: Plain) -> str:

@@ -10,7 +10,7 @@ from skmort._core.cells import AgeGroups, Noise, Rate
 from skmort._core.messages import listing, rows, warn
 from skmort._core.noise import many_zeros, perturbed, quotient, rate_interval, unit_deviance
 from skmort._core.panel import Panel
-from skmort._core.typing import Floats, Ints
+from skmort._core.typing import Bools, Floats, Ints
 from skmort._estimator.base import MortalityRegressor
 from skmort._input.meaning import FittedAges, Meaning, Years
 from skmort._input.panel import (
@@ -41,10 +41,15 @@ from skmort.forecasting._oldest import (
     own_levels,
     without_followers,
 )
+from skmort.forecasting.automatic._posterior import Process
 from skmort.forecasting.errors._calibration import compare, measure_miss, residual_variance
 from skmort.forecasting.errors._estimates import Cells as TrainingCells
-from skmort.forecasting.errors._model import ErrorModel, index_source, total_variance
+from skmort.forecasting.errors._model import ErrorModel, Miss, index_source, total_variance
 from skmort.forecasting.errors._sources import Estimation, Source
+from skmort.forecasting.shocks._ends import warn_of_shocks_at_the_ends
+from skmort.forecasting.shocks._excess import Shocks, measure_named_shocks
+from skmort.forecasting.shocks._named import ShockYears, is_auto, named_periods
+from skmort.forecasting.shocks._report import shock_facts
 
 JUMP_OFFS = ("fitted", "observed")
 _FEW_CELLS, _MANY_PATHS = 1200, 100
@@ -67,6 +72,7 @@ class Training:
     leaders: Ints
     follower_levels: Floats
     exposure_scale: float  # by which relative weights were multiplied
+    is_named: Bools | None = None  # by year, if `shock_years` names any of them
 
 
 class PanelRegressor(MortalityRegressor, Generic[Fit]):
@@ -79,6 +85,8 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
     _settings: Settings
     _training: Training
     _solution: Fit
+    _shocks: Shocks | None
+    shock_years: ShockYears
     _calm_turn = (0.007, 0.0042)  # see `measure_miss`
     _remedy_for_small_data = (
         "Use AutoMortalityRegressor, which borrows from nearby ages and related populations, or group the ages."
@@ -115,10 +123,27 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
         """Set the public attributes."""
         raise NotImplementedError
 
+    def _estimate_with_shocks(self, panel: Panel) -> tuple[Fit, Shocks | None]:
+        """The automatic model finds them, and this one is fitted to what they leave."""
+        shocks = Process(panel, seeks_shocks=True).mean()[1]
+        return self._estimate(panel if shocks is None else shocks.taken_from(panel)), shocks
+
+    @property
+    def _ordinary_years(self) -> Panel:
+        """The training data without the years that were named as shocks."""
+        whole, is_named = self._training.panel, self._training.is_named
+        return whole if is_named is None else whole.in_years(~is_named)
+
+    @property
+    def _given_panel(self) -> Panel:
+        """The cells that the model itself is fitted to."""
+        return without_followers(self._ordinary_years, self._training.leaders)
+
     @property
     def _panel(self) -> Panel:
-        """The cells that the model itself is fitted to."""
-        return without_followers(self._training.panel, self._training.leaders)
+        """The same without the shocks that were found in them."""
+        panel, shocks = self._given_panel, self._shocks
+        return panel if shocks is None else self._once.get("panel", lambda: shocks.taken_from(panel))
 
     def _fit(self, table: Table, target: Target) -> None:
         self._settings = self._read_settings()
@@ -127,24 +152,40 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
         check_units(target, age)
         target = settle_weights(target, table, columns.roles, self.weights)
         self._training, ages = self._arrange(table, columns.roles, target)
-        whole, leaders, panel = self._training.panel, self._training.leaders, self._panel
+        whole, panel = self._training.panel, self._given_panel
         self._require_years(panel, table.label(columns.roles.axes[1]))
         self._check_panel(panel)
         self._warn_of_small_populations(panel, self._takes_logs(target))
         warn_of_empty_last_cells(panel)
+        if self.shock_years is None:
+            warn_of_shocks_at_the_ends(panel)
 
-        self._solution = self._estimate(panel)
-        fitted = self._fitted(panel)
-        if is_follower(leaders).any():
-            fitted = follow(fitted, panel.mid_ages, leaders)
-            self._training = replace(self._training, follower_levels=own_levels(whole, fitted, leaders))
-        has_rate = ~np.isnan(fitted[..., -1])
+        if is_auto(self.shock_years):
+            self._solution, self._shocks = self._estimate_with_shocks(panel)
+        else:
+            self._solution, self._shocks = self._estimate(panel), None
+        panel = self._panel
+        has_rate = self._fit_followers(panel)
+        if (is_named := self._training.is_named) is not None:
+            self._shocks = measure_named_shocks(whole, is_named, self._training_log_rates(panel))
+
         ages = [_with_rates(own, panel.groups.take(known)) for own, known in zip(ages, has_rate, strict=True)]
         self._meaning = Meaning(
-            Rate.CENTRAL, target.noise, columns, ages, panel.populations, panel.periods, Years.FORECAST
+            Rate.CENTRAL, target.noise, columns, ages, panel.populations, whole.periods, Years.FORECAST
         )
         self.ages_ = by_age(panel, np.where(has_rate, panel.groups.width, np.nan), "age_width")
+        every_year = population_index(whole, whole.periods.start, "year")
+        self.shock_years_ = every_year[:0] if self._shocks is None else every_year[self._shocks.is_shock.ravel()]
         self._record(self._solution, panel)
+
+    def _fit_followers(self, panel: Panel) -> Bools:
+        """Give the ages that were too thin to fit their levels. Returns which (population, age) have a rate."""
+        fitted, leaders = self._fitted(panel), self._training.leaders
+        if is_follower(leaders).any():
+            fitted = follow(fitted, panel.mid_ages, leaders)
+            data = self._ordinary_years if self._shocks is None else self._shocks.taken_from(self._ordinary_years)
+            self._training = replace(self._training, follower_levels=own_levels(data, fitted, leaders))
+        return ~np.isnan(fitted[..., -1])
 
     def _arrange(self, table: Table, roles: Roles, target: Target) -> tuple[Training, list[FittedAges]]:
         takes_logs = self._takes_logs(target) and not target.has_counts  # with counts, none is half a death
@@ -160,17 +201,19 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
         warn_of_unlike_groups(panel, ages)
         if takes_logs:
             panel = replace(panel, noise=Noise.UNKNOWN)
-        leaders = find_leaders(panel, listed)
-        return Training(panel, leaders, np.zeros(leaders.shape), float(scale)), ages
+        is_named = named_periods(self.shock_years, panel)
+        leaders = find_leaders(panel.only(~is_named), listed)
+        levels = np.zeros(leaders.shape)
+        return Training(panel, leaders, levels, float(scale), is_named if is_named.any() else None), ages
 
     def _require_years(self, panel: Panel, column: str) -> None:
-        fewest = self._settings.fewest_years
+        fewest, aside = self._settings.fewest_years, " outside shock_years" * (self._training.is_named is not None)
         for population, n_years in enumerate(panel.observed.any(axis=1).sum(axis=1)):
             if n_years < fewest:
                 raise ValueError(
                     f"Too few years: {type(self).__name__} needs at least {fewest} as it is set, and the "
-                    f"{panel.observed[population].sum()} sample(s){panel.describe(population)} span {n_years} (column "
-                    f"{column!r}). Add years, drop those rows, or simplify the model."
+                    f"{panel.observed[population].sum()} sample(s){panel.describe(population)} span {n_years}{aside} "
+                    f"(column {column!r}). Add years, drop those rows, or simplify the model."
                 )
 
     def _warn_of_small_populations(self, panel: Panel, takes_logs: bool) -> None:
@@ -196,14 +239,23 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
             forecast = forecast._replace(log_rate=self._from_observed(fit, panel, forecast, years))
         return forecast
 
-    def _log_rates(self, forecast: Forecast) -> Floats:
-        """A forecast's log rates, with those of the ages that were too thin to fit."""
-        training = self._training
-        if not is_follower(training.leaders).any():
-            return forecast.log_rate
-        return (
-            follow(forecast.log_rate, training.panel.mid_ages, training.leaders) + training.follower_levels[..., None]
-        )
+    def _log_rates(self, forecast: Forecast, years: Floats) -> Floats:
+        """A forecast's log rates, with the shocks and with the ages that were too thin to fit."""
+        training, log_rate = self._training, forecast.log_rate
+        if is_follower(training.leaders).any():
+            log_rate = follow(log_rate, training.panel.mid_ages, training.leaders) + training.follower_levels[..., None]
+        return log_rate if self._shocks is None else log_rate + self._shocks.at(years)
+
+    def _training_log_rates(self, panel: Panel) -> Floats:
+        """In all the training years, the named ones too."""
+        years = self._training.panel.years
+        return self._log_rates(self._forecast(self._solution, panel, years), years)
+
+    def _shock_excess(self, table: Table) -> Floats:
+        if self._shocks is None:
+            return super()._shock_excess(table)
+        cells = locate(table, self._meaning, self._training.panel.groups, type(self).__name__)
+        return cells.pick(self._shocks.at(cells.years))
 
     def _from_observed(self, fit: Fit, panel: Panel, forecast: Forecast, years: Floats) -> Floats:
         """After each age's last year: its last observed log rate, plus the change that the model expects since."""
@@ -223,7 +275,7 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
         panel = self._panel
         cells = locate(table, self._meaning, panel.groups, type(self).__name__)
         forecast = self._forecast(self._solution, panel, cells.years)
-        log_rate = cells.pick(self._log_rates(forecast))
+        log_rate = cells.pick(self._log_rates(forecast, cells.years))
         if (unseen := np.isnan(log_rate)).any():
             first = np.flatnonzero(unseen)[0]
             raise ValueError(
@@ -265,20 +317,29 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
     def _estimates(self, panel: Panel) -> Estimation:
         return self._once.get("estimation", lambda: self._estimation(panel))
 
+    def _estimates_with_shocks(self, panel: Panel) -> Estimation:
+        """The same, for a model that can tell how much less sure its shocks leave it."""
+        return self._estimates(panel)
+
+    def _measure_miss(self, panel: Panel) -> Miss:
+        estimation, fitted = self._estimates(panel), self._fitted(panel)
+        if self._shocks is not None:
+            recurring = self._shocks.recurring(panel.years)
+            panel, fitted = panel.raised_by(recurring), fitted + recurring
+        return measure_miss(panel, fitted, estimation, self._refit, self._settings.fewest_years, self._calm_turn)
+
     def _errors(self, panel: Panel, forecast: Forecast, cells: Cells) -> ErrorModel:
-        estimation, fewest = self._estimates(panel), self._settings.fewest_years
-        miss = self._once.get(
-            "miss", lambda: measure_miss(panel, self._fitted(panel), estimation, self._refit, fewest, self._calm_turn)
-        )
+        miss = self._once.get("miss", lambda: self._measure_miss(panel))
         caveats = dict.fromkeys(text for population in np.unique(cells.population) for text in miss.caveats[population])
         if caveats:
             warn(next(iter(caveats)) + f" There are {len(caveats) - 1} more such cases." * (len(caveats) > 1))
-        return ErrorModel(panel, forecast, self._error_ages(cells)[0], cells.years, estimation, miss)
+        ages, estimation = self._error_ages(cells)[0], self._estimates_with_shocks(panel)
+        return ErrorModel(panel, forecast, ages, cells.years, estimation, miss, self._shocks)
 
     def _errors_of_the_mean(self, panel: Panel, forecast: Forecast, population: int, years: Floats) -> list[Source]:
         """The sources behind a confidence interval."""
         drift = index_source(panel, forecast.period, population, years, drift_only=True)
-        return [*self._estimates(panel)(population, years), drift]
+        return [*self._estimates_with_shocks(panel)(population, years), drift]
 
     def _error_ages(self, cells: Cells) -> tuple[Ints, Ints]:
         """The ages whose errors the rows have, and each row's position among them. A thin age has its leader's."""
@@ -330,7 +391,7 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
 
     def _record_deviance(self, panel: Panel) -> None:
         whole = self._training.panel
-        fitted = np.exp(self._log_rates(self._forecast(self._solution, panel, panel.years)))
+        fitted = np.exp(self._training_log_rates(panel))
         deviance = whole.count_weight * whole.exposure * unit_deviance(whole.rate, fitted)
         self.deviance_ = float(deviance[whole.observed].sum()) / self._training.exposure_scale
 
@@ -343,6 +404,7 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
             **({"too thin to fit, so extrapolated": f"some ages from {thin[0]:g}"} if len(thin) else {}),
             "years": f"{_span(panel)}",
             "rows": int(panel.observed.sum()),
+            **({} if self._shocks is None else shock_facts(panel, self._shocks)),
         }
 
 

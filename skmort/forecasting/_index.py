@@ -29,7 +29,7 @@ def walk(years: Floats, index: Floats, at: Floats) -> Floats:
     return interpolate(years, index, at) + drift(years, index)[..., None] * horizon(years, at)
 
 
-def shocks(years: Floats, index: Floats) -> Floats:
+def innovations(years: Floats, index: Floats) -> Floats:
     """The steps less their drift, scaled so that their squares add up to the variance of one year's step."""
     gaps = np.diff(years)
     return (np.diff(index) - drift(years, index)[..., None] * gaps) / np.sqrt(gaps * max(len(gaps) - 1, 1))

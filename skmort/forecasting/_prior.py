@@ -16,6 +16,7 @@ from skmort._core.panel import Panel
 from skmort._core.survival import usual_curvature
 from skmort._core.typing import Floats, Ints
 from skmort.forecasting._cohort import birth_years
+from skmort.forecasting._index import interpolate
 
 _ODD_SHAPE = 0.5  # how far a curve strays from the usual one, beyond a straight line
 _AGE_REACH = 40.0  # how far a lasting movement spreads over age; half as far for blips
@@ -85,6 +86,11 @@ class Basis:
     loadings: Floats  # (age, member)
     cohorts: Floats  # the years of birth that the panel touches
 
+    @property
+    def jump_shares(self) -> Floats:
+        """The share of the variance of a shock or a great step that each wave has."""
+        return self.lasting / self.lasting.sum()
+
 
 @dataclass(frozen=True)
 class Layer:
@@ -95,6 +101,7 @@ class Layer:
     index_weights: Floats  # (wave, year), as is the next
     blips: Floats
     cohort_weights: Floats
+    steps: Floats | None = None  # (wave, year): how far great steps have yet to move the indices, by the last year
 
 
 def stretch(ages: Floats) -> Floats:
@@ -179,15 +186,23 @@ class Projection:
         self.position = position.reshape(born.shape)
         # Far ahead, an age keeps the cohort effect that it has today rather than that of people seen only when young.
         self.kept = np.exp(-cohort_fading * np.maximum(self.since, 0))
+        self._latest: tuple[Prior, tuple[Floats, Floats]] | None = None
 
     def lasting(self, layer: Layer) -> Course:
         """The smooth terms."""
-        covariance = layer.prior.over_years(self.basis.lasting, self.fitted_since, self.since)
+        covariance, of_cohorts = self._covariances(layer.prior)
         by_wave = np.moveaxis(layer.index_weights.reshape(-1, *covariance.shape[:2]), 1, 0) @ covariance
         indices = np.moveaxis(by_wave, 0, 1).reshape(*layer.index_weights.shape[:-1], -1)
-        return Course(
-            layer.shape, indices, layer.cohort_weights @ layer.prior.over_cohorts(self.basis.cohorts, self.born)
-        )
+        if layer.steps is not None:
+            indices = indices + interpolate(self.fitted_since, layer.steps, self.since)
+        return Course(layer.shape, indices, layer.cohort_weights @ of_cohorts)
+
+    def _covariances(self, prior: Prior) -> tuple[Floats, Floats]:
+        """Between the fitted years and cohorts and these. Layers that follow each other often have the same prior."""
+        if self._latest is None or self._latest[0] != prior:
+            of_years = prior.over_years(self.basis.lasting, self.fitted_since, self.since)
+            self._latest = prior, (of_years, prior.over_cohorts(self.basis.cohorts, self.born))
+        return self._latest[1]
 
     def passing(self, layer: Layer) -> Course:
         """The blips and odd cohorts."""

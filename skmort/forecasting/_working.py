@@ -1,4 +1,4 @@
-"""A panel as Gaussian observations of its log rates, and the years in it that are shocks."""
+"""A panel as Gaussian observations of its log rates."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,6 @@ from skmort._core.typing import Bools, Floats
 from skmort.forecasting._prior import usual_shape
 
 CELL = 0.01  # the scatter of log rates that no number of deaths explains
-_LONGEST_SHOCK = 3.0  # years
 _TRUSTED_DEATHS = 50  # a rough fit counts as much as this many
 
 
@@ -122,32 +121,3 @@ def yearly_level(log_rate: Floats, precision: Floats) -> tuple[Floats, Floats]:
         by_age = quotient((precision * (log_rate - level[..., None, :])).sum(axis=-1), precision.sum(axis=-1))
         level = quotient((precision * (log_rate - by_age[..., None])).sum(axis=-2), by_year)
     return level, by_year
-
-
-def shock_variance(years: Floats, step: float, log_rate: Floats, precision: Floats) -> Floats:
-    """For each year, how far its overall level lies out of line with the last ordinary year, squared."""
-    result, present = np.zeros(len(years)), np.flatnonzero(precision.any(axis=0))
-    level, years = yearly_level(log_rate, precision)[0][present], years[present]
-    if len(years) < 8 or step > _LONGEST_SHOCK:
-        return result
-    paces = np.diff(level) / np.diff(years)
-    usual = max(1.48 * np.median(np.abs((paces - np.median(paces)) * np.diff(years))), CELL)
-    usual = max(usual, np.sqrt(2 / np.median(precision.sum(axis=0)[present])))  # the noise of a small population
-    decade_ends = np.maximum(years, years[0] + 10)[:, None]
-    recent = (years[1:] <= decade_ends) & (years[1:] > decade_ends - 10)
-    recent_pace = _row_medians(paces, recent | ~recent.any(axis=1, keepdims=True))
-    ordinary = 0
-    for i in range(1, len(years)):
-        jump = level[i] - level[ordinary] - recent_pace[ordinary] * (years[i] - years[ordinary])
-        limit = usual * (2.5 if i - ordinary == 1 else 1.5)  # a shock that has begun may well go on
-        result[present[i]] = max(jump**2 - limit**2, 0)
-        if years[i] - years[ordinary + 1] + step > _LONGEST_SHOCK:  # it has lasted, so it was no shock
-            result[present[ordinary : i + 1]] = 0
-        ordinary = ordinary if result[present[i]] else i
-    return result
-
-
-def _row_medians(values: Floats, chosen: Bools) -> Floats:
-    """The median of the `values` that each row of `chosen` marks. NumPy's nanmedian would take most of a small fit."""
-    ordered, count, row = np.sort(np.where(chosen, values, np.inf)), chosen.sum(axis=1), np.arange(len(chosen))
-    return (ordered[row, (count - 1) // 2] + ordered[row, count // 2]) / 2

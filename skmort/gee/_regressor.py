@@ -20,6 +20,7 @@ from skmort.forecasting._base import JUMP_OFFS, PanelRegressor, Settings
 from skmort.forecasting._checks import require_years
 from skmort.forecasting._forecast import Forecast
 from skmort.forecasting.errors._sources import Estimation, Source
+from skmort.forecasting.shocks._named import ShockYears
 from skmort.gee._correlation import STRUCTURES
 from skmort.gee._model import GeeFit, Specification, basis_at, coefficient_errors, fit_gee, forecast_errors, project_gee
 from skmort.gee._solver import COVARIANCES
@@ -56,6 +57,10 @@ class GEEMortalityRegressor(PanelRegressor[GeeFit]):
         The sandwich; geepack's model-based covariance; Mancl and DeRouen's corrected sandwich; or a model-based one
         with each cluster's own residual variance. "auto" is "robust" unless some cluster has coefficients to itself,
         which makes the sandwich zero; then it is "residual".
+    shock_years : list of years, "auto" or None, default=None
+        Years such as those of a pandemic, which set neither the trend nor the start of the forecast. Named years are
+        left out of the fit. "auto" finds shocks and lets them fade. None takes every year as it is, and warns if the
+        first or last is plainly a shock.
     age, year, age_width, year_width : str or int
         Columns of `X`. The widths are optional.
     population : "auto", list of columns or None, default="auto"
@@ -65,6 +70,8 @@ class GEEMortalityRegressor(PanelRegressor[GeeFit]):
 
     Attributes
     ----------
+    shock_years_ : pandas.Index
+        The (population and) years that were taken as shocks.
     coef_, coef_se_ : pandas.Series
         In the units of the equation above. The first index level is the term: "age", "k", "k^2", "cohort", or a
         population column, whose first label is the reference.
@@ -97,6 +104,7 @@ class GEEMortalityRegressor(PanelRegressor[GeeFit]):
         jump_off: str = "fitted",
         cov_type: str = "auto",
         *,
+        shock_years: ShockYears = None,
         age: str | int = "age",
         year: str | int = "year",
         age_width: str | int | None = "age_width",
@@ -111,6 +119,7 @@ class GEEMortalityRegressor(PanelRegressor[GeeFit]):
         self.age_weights = age_weights
         self.jump_off = jump_off
         self.cov_type = cov_type
+        self.shock_years = shock_years
         self._set_input(age, year, age_width, year_width, population, weights)
 
     @property
@@ -174,9 +183,8 @@ class GEEMortalityRegressor(PanelRegressor[GeeFit]):
             raise ValueError(f"{problem}, so cov_type='bias_reduced' is undefined. Use cov_type='auto'.")
         if alone and cov_type == "robust":
             warn(f"{problem}, so their robust covariance is zero, which is not certainty. Use cov_type='auto'.")
-        corstr, years = (
-            (self.corstr, None) if isinstance(self.corstr, str) else _checked_matrix(self.corstr, panel.periods)
-        )
+        periods = self._training.panel.periods  # with any that are named as shocks
+        corstr, years = (self.corstr, None) if isinstance(self.corstr, str) else _checked_matrix(self.corstr, periods)
         form = int(self.degree), bool(self.cohort), shared, bool(self.age_weights)
         self._spec = Specification(corstr, *form, cov_type, years, self.jump_off == "correlated")
 

@@ -19,6 +19,7 @@ from skmort.model_selection import Backtest, backtest
 from skmort.plotting._display import Display, log_axis, styled, whole_ticks
 
 _RATE_AXIS = "Death rate (log scale)"
+_VISIBLE_SHOCK = 0.02
 _MEASURES = {
     "log_mse": "Mean squared log error",
     "bias": "Mean log(forecast / observed)",
@@ -122,7 +123,10 @@ class GraduationDisplay(Display):
 
 
 class ForecastDisplay(Display):
-    """Observed rates over the years, and the forecast with a fan of prediction intervals down to a tenth of it."""
+    """Observed rates over the years, and the forecast with a fan of prediction intervals down to a tenth of it.
+
+    If the model has shocks, a dashed line shows the rates without them. The gap is what is left of the shocks.
+    """
 
     @classmethod
     def from_estimator(
@@ -157,6 +161,9 @@ class ForecastDisplay(Display):
         rows, groups = data.index.to_numpy(), observed_groups(view, target, view.rate) or view.stated
         question = Question(view, Use.DESCRIBE, rows, groups.take(rows), data["year"].to_numpy())
         data = data.reset_index(drop=True).assign(fitted=question.rates)
+        calm = question.rates_without_shocks
+        if not np.allclose(calm, question.rates, rtol=_VISIBLE_SHOCK, atol=0):
+            data["without shocks"] = calm
         exposure = None
         if target.has_counts and (view.periods.width > 1).any():
             exposure = target.exposure[rows]
@@ -178,12 +185,19 @@ class ForecastDisplay(Display):
                     alpha=0.15,
                     lw=0,
                 )
+        if "without shocks" in self.data:
+            self._draw_shocks(ax)
         if (end := self.data.dropna(subset="observed")["year"].max()) < self.data["year"].max():
             ax.axvline(end + 0.5, color="grey", linestyle=":", linewidth=1, label="end of the data")
         ax.set(xlabel="Year", ylabel=_RATE_AXIS, yscale="log")
         log_axis(ax.yaxis)
         whole_ticks(ax.xaxis)
         ax.legend(title=f"{' and '.join(levels)} intervals" if levels else None, frameon=False)
+
+    def _draw_shocks(self, ax: Any) -> None:
+        for _, rows, colour, _ in styled(self.data):
+            ax.plot(rows["year"], rows["without shocks"], color=colour, linestyle="--", linewidth=1)
+        ax.plot([], [], color="grey", linestyle="--", linewidth=1, label="without shocks")
 
 
 class BacktestDisplay(Display):

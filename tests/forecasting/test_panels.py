@@ -8,7 +8,7 @@ from sklearn.base import clone
 
 import skmort
 from skmort.datasets import make_mortality
-from skmort.forecasting._index import shocks, walk, walk_covariance
+from skmort.forecasting._index import innovations, walk, walk_covariance
 from tests.cases import COUNTS, denmark
 
 MODELS = pytest.mark.parametrize(
@@ -105,7 +105,7 @@ def test_the_walks_covariance_matches_simulated_walks_with_gaps():
     known = paths[:, years.astype(int) + 3]
     errors = paths[:, at.astype(int) + 3] - walk(years, known, at)
     assert_allclose(np.cov(errors.T), walk_covariance(years, at, 10), rtol=0.03, atol=0.04)
-    assert (shocks(years, known) ** 2).sum(axis=1).mean() == pytest.approx(1, abs=0.01)
+    assert (innovations(years, known) ** 2).sum(axis=1).mean() == pytest.approx(1, abs=0.01)
 
 
 def test_too_short_a_past_to_calibrate_is_said():

@@ -53,6 +53,8 @@ if __name__ == "__main__":
         skmort.TableRegressor(),
         skmort.BetaBinomialRegressor(rate="m"),
         skmort.WhittakerRegressor(order=1, standard=skmort.LeeCarterRegressor()),
+        skmort.LeeCarterRegressor(shock_years=[2005, 2012]),
+        skmort.LiLeeRegressor(shock_years="auto"),
     ]
     with gzip.open(Path(__file__).with_name(f"format_{PICKLE_FORMAT}.pickle.gz"), "xb") as file:
         pickle.dump([(model.fit(*data(model)), answers(model)) for model in models], file)

@@ -1,24 +1,22 @@
 """The posterior of the automatic model's layers.
 
-Every term has a Gaussian prior, so a layer is one linear solve. A family's layer is fitted to the mean of its members,
-and each member's own to what that leaves, so the work is linear in the number of populations.
-scikit-learn's Gaussian processes work on cells, and would need the cube of their number.
+A family's layer is fitted to the mean of its members, and each member's own to what that leaves, so the work is linear
+in the number of populations.
 """
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
-from scipy import linalg, sparse
 
 from skmort._core.panel import Panel
 from skmort._core.typing import Floats, Ints
-from skmort.forecasting._cohort import birth_years
 from skmort.forecasting._prior import (
     ALONE,
     DEPARTURE,
     Basis,
+    Course,
     Layer,
-    Prior,
     Projection,
     make_basis,
     shape_departure,
@@ -26,9 +24,13 @@ from skmort.forecasting._prior import (
     smoothness,
     usual_shape,
 )
-from skmort.forecasting._working import Observations, observe, shock_variance
-from skmort.forecasting.automatic._kinship import find_kinship, pool
+from skmort.forecasting._working import Observations, observe
+from skmort.forecasting.automatic._kinship import absent_shares, find_kinship, pool
+from skmort.forecasting.automatic._spans import find_spans
+from skmort.forecasting.automatic._system import Design, LayerPrior, System, inverse
 from skmort.forecasting.errors._sources import Linear, Source
+from skmort.forecasting.shocks._excess import Shocks, fade, found_shocks
+from skmort.forecasting.shocks._jumps import FADING, Jumps, find_jumps, no_jumps
 
 _OWN_SHARE = 0.6  # of a large population's forecast change; the rest is the mean change of all populations
 _SMALL_POPULATION = 200.0  # deaths a year at which a population's own trend is trusted half as much
@@ -36,13 +38,13 @@ _SMALL_POPULATION = 200.0  # deaths a year at which a population's own trend is 
 
 @dataclass(frozen=True)
 class Posterior:
-    """The posterior mean. Arrays are by population."""
+    """The posterior mean without the shocks. Arrays are by population."""
 
     basis: Basis
-    families: list[Layer]
+    families: list[list[Layer]]  # by span of years, and then by family
+    span: Ints
     family: Ints  # -1 for a population that has none
     populations: list[Layer]  # the shape is NaN at ages without data
-    shocks: Floats
     trust: Floats  # the weight of its forecast change in the mean of all
     own_share: Floats  # of its forecast change; the rest is that mean
 
@@ -51,201 +53,159 @@ def project(posterior: Posterior, fitted_years: Floats, years: Floats) -> tuple[
     """The log rates (population, age, year) in two parts: the smooth and lasting, and the blips and odd cohorts."""
     at = np.append(years, fitted_years[-1])
     projection = Projection(posterior.basis, fitted_years, at, posterior.populations[0].prior.cohort_fading)
-    shared = [(projection.lasting(layer), projection.passing(layer)) for layer in posterior.families]
-    parts = []
-    for layer, family in zip(posterior.populations, posterior.family, strict=True):
-        lasting, passing = projection.lasting(layer), projection.passing(layer)
-        if family >= 0:
-            lasting, passing = lasting + shared[family][0], passing + shared[family][1]
-        parts.append((projection.log_rates(lasting), projection.log_rates(lasting, passing)))
-    smooth, whole = np.array(parts).swapaxes(0, 1)
-    rough = whole - smooth
 
-    change = (smooth - smooth[..., -1:]) * (at > fitted_years[-1])
-    trust = posterior.trust[:, None, None] * np.isfinite(change)
-    mean_change = (trust * np.nan_to_num(change)).sum(axis=0) / trust.sum(axis=0)
-    smooth = smooth + (1 - posterior.own_share[:, None, None]) * (mean_change - change)
+    def parts(layer: Layer) -> Floats:
+        lasting = projection.lasting(layer)
+        return np.array([projection.log_rates(lasting), projection.log_rates(lasting, projection.passing(layer))])
+
+    def change(smooth: Floats) -> Floats:
+        return (smooth - smooth[..., -1:]) * (at > fitted_years[-1])
+
+    own = np.array([parts(layer) for layer in posterior.populations])
+    trust = posterior.trust[:, None, None] * np.isfinite(own[:, 0])
+    trust = trust / trust.sum(axis=0)
+    of_own_layers = (trust * np.nan_to_num(change(own[:, 0]))).sum(axis=0)
+    mean_change = np.empty_like(own[:, 0])
+    for span, families in enumerate(posterior.families):
+        has_span = posterior.span == span
+        mean_change[has_span] = of_own_layers
+        for family, shared in enumerate(map(parts, families)):
+            is_member = posterior.family == family
+            own[has_span & is_member] += shared
+            mean_change[has_span] += trust[is_member].sum(axis=0) * change(shared[0])
+    smooth, rough = own[:, 0], own[:, 1] - own[:, 0]
+    smooth = smooth + (1 - posterior.own_share[:, None, None]) * (mean_change - change(smooth))
     return smooth[..., :-1], rough[..., :-1]
 
 
-class LayerPrior:
-    """The prior of one layer's unknowns, which are laid out as indices (wave, year), shape, cohorts."""
-
-    def __init__(self, prior: Prior, basis: Basis, years: Floats, shape: Floats, shock: Floats) -> None:
-        since = years - years[-1]
-        self.prior, self.shape = prior, shape
-        self.blip_variance = np.outer(basis.passing, prior.blip**2 + 10 * shock / basis.passing[0])
-        lasting = prior.over_years(basis.lasting, since, since)
-        self.indices = np.linalg.inv(lasting + self.blip_variance[:, None] * np.eye(len(years)))
-        odd = prior.odd_cohort**2 * np.eye(len(basis.cohorts))
-        self.cohorts = _inverse(prior.over_cohorts(basis.cohorts, basis.cohorts) + odd)
-        self.blocks = [*self.indices, self.shape, self.cohorts]
-        ends = np.cumsum([len(block) for block in self.blocks])
-        self.places = [slice(end - len(block), end) for end, block in zip(ends, self.blocks, strict=True)]
-
-    def add_to(self, matrix: Floats) -> Floats:
-        for place, block in zip(self.places, self.blocks, strict=True):
-            matrix[place, place] += block
-        return matrix
-
-    def times(self, values: Floats) -> Floats:
-        """The precision times a vector or matrix."""
-        return np.concatenate([block @ values[place] for place, block in zip(self.places, self.blocks, strict=True)])
-
-    def as_layer(self, unknowns: Floats) -> Layer:
-        """From a vector, or from a matrix with a column for each path."""
-        weights, (shape, cohorts) = self.times(unknowns).T, self.places[-2:]
-        index_weights = weights[..., : shape.start].reshape(*weights.shape[:-1], *self.blip_variance.shape)
-        blips = self.blip_variance * index_weights
-        return Layer(self.prior, unknowns[shape].T, index_weights, blips, weights[..., cohorts])
-
-
 @dataclass(frozen=True)
-class System:
-    """One layer's prior, and the lower Cholesky factor of its posterior precision."""
+class Family:
+    """The mean of some populations."""
 
-    prior: LayerPrior
-    factor: Floats
-
-    def solve(self, values: Floats) -> Floats:
-        return linalg.cho_solve((self.factor, True), values, check_finite=False)
-
-    def errors(self, normals: Floats) -> Floats:
-        """Turn standard normals (unknown, path) into errors of the unknowns."""
-        return linalg.solve_triangular(self.factor, normals, lower=True, trans="T", check_finite=False)
-
-    def absorbed(self, of_family: Floats) -> Floats:
-        """How much of its family's unknowns a population's own layer takes back, to stay on its data."""
-        return of_family - self.solve(self.prior.times(of_family))
-
-
-def _cholesky(upper_triangle: Floats) -> Floats:
-    """The lower factor of a matrix of which only the upper triangle is filled in. The matrix is overwritten."""
-    factor, failed = linalg.lapack.dpotrf(upper_triangle.T, lower=True, overwrite_a=True, clean=False)
-    if failed:
-        raise np.linalg.LinAlgError("The automatic model's equations have no stable solution.")
-    return factor
-
-
-def _inverse(matrix: Floats) -> Floats:
-    lower = np.tril(linalg.lapack.dpotri(_cholesky(matrix), lower=True)[0])
-    return lower + np.tril(lower, -1).T
-
-
-class Design:
-    """Which unknowns each cell touches."""
-
-    def __init__(self, basis: Basis, years: Floats) -> None:
-        self.waves = basis.waves
-        (n_ages, n_waves), n_years, n_cohorts = basis.waves.shape, len(years), len(basis.cohorts)
-        self.shape = slice(n_waves * n_years, n_waves * n_years + n_ages)
-        self.cohorts = slice(self.shape.stop, self.shape.stop + n_cohorts)
-        self.size = self.cohorts.stop
-
-        group, member = np.nonzero(basis.loadings)
-        age, year = np.repeat(group, n_years), np.tile(np.arange(n_years), len(group))
-        born = np.searchsorted(basis.cohorts, birth_years(basis.member_ages[member], years)).ravel()
-        loading = np.repeat(basis.loadings[group, member], n_years)
-
-        def adding_up(rows: Ints, n_rows: int) -> sparse.csr_array:
-            return sparse.csr_array((loading, (rows, age * n_years + year)), (n_rows, n_ages * n_years))
-
-        self.by_cohort = adding_up(born, n_cohorts)
-        self.by_year_and_cohort = adding_up(year * n_cohorts + born, n_years * n_cohorts)
-        self.by_age_and_cohort = adding_up(age * n_cohorts + born, n_ages * n_cohorts)
-
-    def information(self, precision: Floats) -> Floats:
-        """The upper triangle of the data's part of the normal matrix."""
-        shape, cohorts, (n_ages, n_years) = self.shape, self.cohorts, precision.shape
-        on_waves = precision[..., None] * self.waves[:, None]  # (age, year, wave)
-        result, index = np.zeros((self.size, self.size)), np.arange(shape.start).reshape(-1, n_years).T
-        result[index[:, :, None], index[:, None, :]] = on_waves.transpose(1, 2, 0) @ self.waves
-        result[: shape.start, shape] = on_waves.T.reshape(-1, n_ages)
-        with_cohorts = self.by_year_and_cohort @ on_waves.reshape(precision.size, -1)
-        result[: shape.start, cohorts] = with_cohorts.T.reshape(shape.start, -1)
-        result[shape, shape] = np.diag(precision.sum(axis=1))
-        result[shape, cohorts] = (self.by_age_and_cohort @ precision.ravel()).reshape(n_ages, -1)
-        result[cohorts, cohorts] = ((self.by_cohort * precision.ravel()) @ self.by_cohort.T).toarray()
-        return result
-
-    def moments(self, data: Observations) -> Floats:
-        weighted = data.precision * data.log_rate
-        by_wave = (self.waves.T @ weighted).ravel()
-        return np.concatenate([by_wave, weighted.sum(axis=1), self.by_cohort @ weighted.ravel()])
+    information: Floats  # its part of the layer's equations, as is the next
+    moments: Floats
+    jumps: Jumps
+    absent: Floats  # by year: the share of the members that is missing
 
 
 class Process:
-    """The layers of one panel. A population's system is built when asked for, as all would not fit in memory."""
+    """The layers of one panel. A layer's system is built when asked for, as all would not fit in memory."""
 
-    def __init__(self, panel: Panel) -> None:
-        self.panel, self.basis, self.data = panel, make_basis(panel), observe(panel)
-        self.usual = usual_shape(panel)
-        self.data = replace(self.data, log_rate=self.data.log_rate - self.usual[:, None])
+    def __init__(self, panel: Panel, seeks_shocks: bool) -> None:
+        self.panel, self.seeks_shocks = panel, seeks_shocks
+        self.basis, self.usual = make_basis(panel), usual_shape(panel)
+        data = observe(panel)
+        self.data = replace(data, log_rate=data.log_rate - self.usual[:, None])
         self.design = Design(self.basis, panel.years)
+        self.spans, self.span = find_spans(panel)
+        self.jumps = self._jumps(self.data)
+
+        calm = self.data.discounting(self.jumps.shock_variance)  # one member's shock is no news about the others
         n_populations = len(panel.populations)
-        self.shocks = np.array([self._shocks(self.data.of(population)) for population in range(n_populations)])
-        calm = self.data.discounting(self.shocks)  # one member's shock is no news about the others
         self.kinship = find_kinship(panel, self.basis, calm) if n_populations > 1 else None
         labels = np.zeros(1, dtype=np.intp) if self.kinship is None else self.kinship.family
-        members = [own for label in np.unique(labels) if len(own := np.flatnonzero(labels == label)) > 1]
-        self.family = np.full(n_populations, -1)
-        for family, own in enumerate(members):
-            self.family[own] = family
-        self.pools = [pool(calm, own) for own in members]
-        self.family_shocks = [self._shocks(pool(self.data, own)) for own in members]
-        self.families = [
-            self._system(ALONE, shape_precision(panel.mid_ages), own, shocks)
-            for own, shocks in zip(self.pools, self.family_shocks, strict=True)
-        ]
+        self.family, self.families = np.full(n_populations, -1), list[Family]()
+        for members in (np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels) > 1)):
+            self.family[members] = len(self.families)
+            self.families.append(self._pool(members, calm))
+        self.family_system = lru_cache(len(self.families))(self._family_system)
+
+    def _pool(self, members: Ints, calm: Observations) -> Family:
+        whole, data = (pool(own, members, self.panel.mid_ages) for own in (self.data, calm))
+        jumps = self._jumps(Observations(whole.log_rate[None], whole.precision[None])).of(0)
+        # Other families count too, as this one's course is part of the mean change that they follow.
+        absent = np.maximum(absent_shares(self.data, members), absent_shares(self.data, np.arange(len(self.span))))
+        return Family(self.design.information(data.precision), self.design.moments(data), jumps, absent)
 
     def system(self, population: int) -> System:
         """Of a population's own layer, given that of its family."""
-        ages, kin, data = self.panel.mid_ages, self.kinship, self.data.of(population)
-        if kin is None or self.family[population] < 0:
-            return self._system(ALONE, shape_precision(ages), data, self.shocks[population])
-        shape = _inverse(kin.level[population] ** 2 + kin.curve[population] ** 2 * shape_departure(ages))
-        shape += smoothness(ages)
-        # A member that was spared its family's shock must be able to take it back as a blip.
-        shocks = self.shocks[population] + self.family_shocks[self.family[population]]
-        return self._system(DEPARTURE.scaled(kin.movement[population]), shape, data, shocks)
+        ages, kin, family = self.panel.mid_ages, self.kinship, self.family[population]
+        sizes, jumps = ALONE, self.jumps.of(population)
+        if kin is None or family < 0:
+            shape = shape_precision(ages)
+        else:
+            sizes = DEPARTURE.scaled(kin.movement[population])
+            shape = inverse(kin.level[population] ** 2 + kin.curve[population] ** 2 * shape_departure(ages))
+            shape += smoothness(ages)
+            # A member that was spared its family's jump must be able to take it back.
+            jumps = jumps.widened(self.spans[self.span[population]].own_jumps(self.families[family].jumps))
+        prior = LayerPrior(sizes, self.basis, self.panel.years, shape, jumps)
+        return System.of(prior, self.design.information(self.data.precision[population]))
 
-    def mean(self) -> Posterior:
-        shared = [own.solve(self.design.moments(data)) for own, data in zip(self.families, self.pools, strict=True)]
-        layers = []
-        for population, family in enumerate(self.family):
-            system, data = self.system(population), self.data.of(population)
-            unknowns = system.solve(self.design.moments(data))
-            layer = system.prior.as_layer(unknowns if family < 0 else unknowns - system.absorbed(shared[family]))
-            layers.append(replace(layer, shape=np.where(data.precision.any(axis=1), layer.shape + self.usual, np.nan)))
-        families = [own.prior.as_layer(unknowns) for own, unknowns in zip(self.families, shared, strict=True)]
-        deaths = self.data.precision.sum(axis=(1, 2)) / (self.panel.observed.any(axis=1) @ self.panel.periods.width)
-        trust = deaths / (deaths + _SMALL_POPULATION)
-        has_kin = self.family >= 0
-        weight, own_share = trust * np.where(has_kin, 1, 1e-6), trust * np.where(has_kin, _OWN_SHARE, 1)
-        return Posterior(self.basis, families, self.family, layers, self.shocks, weight, own_share)
+    def _family_system(self, span: int, family: int) -> System:
+        """Of a family's layer, as its members with that span of years see it."""
+        own, years, kin = self.spans[span], self.panel.years, self.families[family]
+        foreign = own.foreign(self.basis, years, kin.absent, kin.jumps)
+        shape = shape_precision(self.panel.mid_ages)
+        prior = LayerPrior(ALONE, self.basis, years, shape, own.own_jumps(kin.jumps), foreign)
+        return System.of(prior, kin.information.copy())
+
+    def mean(self) -> tuple[Posterior, Shocks | None]:
+        families, layers, shocks = [], {}, np.zeros((len(self.span), *self.basis.lasting.shape, len(self.panel.years)))
+        for span in range(len(self.spans)):
+            systems = [self.family_system(span, family) for family in range(len(self.families))]
+            shared = [system.solve(kin.moments) for system, kin in zip(systems, self.families, strict=True)]
+            families.append([system.prior.as_layer(own) for system, own in zip(systems, shared, strict=True)])
+            for population in np.flatnonzero(self.span == span).tolist():
+                system, family = self.system(population), self.family[population]
+                unknowns = system.solve(self.design.moments(self.data.of(population)))
+                if family >= 0:
+                    unknowns -= system.absorbed(shared[family])
+                    shocks[population] = systems[family].prior.shocks_of(families[span][family])
+                layer = system.prior.as_layer(unknowns)
+                shocks[population] = self._carried(population, shocks[population] + system.prior.shocks_of(layer))
+                has_data = self.data.precision[population].any(axis=1)
+                layers[population] = replace(layer, shape=np.where(has_data, layer.shape + self.usual, np.nan))
+
+        populations = [layers[population] for population in sorted(layers)]
+        posterior = Posterior(self.basis, families, self.span, self.family, populations, *self._shares())
+        if not shocks.any():
+            return posterior, None
+        chance = self.jumps.chance.copy()  # a small member's shock may show only in its family
+        for family, kin in enumerate(self.families):
+            chance[self.family == family] = np.maximum(chance[self.family == family], kin.jumps.chance)
+        return posterior, found_shocks(self.panel, chance, self.basis.waves @ shocks, FADING)
 
     def errors(self, population: int, years: Floats) -> list[Source]:
         """The posterior's spread: of the population's own layer, and of what that leaves of its family's."""
         own, family = self.system(population), self.family[population]
-
         projection = Projection(self.basis, self.panel.years, years, ALONE.cohort_fading)
+        carry = self._carried(population, np.eye(len(self.panel.years)), years)
+
+        def course(system: System, unknowns: Floats) -> tuple[Course, Course]:
+            layer = system.prior.as_layer(unknowns)
+            passing = projection.passing(layer)
+            if system.prior.of_shocks.any():
+                passing = replace(passing, indices=passing.indices + system.prior.shocks_of(layer) @ carry)
+            return projection.lasting(layer), passing
 
         def of_own(normals: Floats, ages: Ints | slice) -> Floats:
-            layer = own.prior.as_layer(own.errors(normals.T))
-            return projection.log_rates(projection.lasting(layer), projection.passing(layer), ages)
+            return projection.log_rates(*course(own, own.errors(normals.T)), ages)
+
+        if family < 0:
+            return [Linear(self.design.size, of_own)]
+        shared = self.family_system(self.span[population], family)
 
         def through_family(normals: Floats, ages: Ints | slice) -> Floats:
-            unknowns = self.families[family].errors(normals.T)
-            shared, back = self.families[family].prior.as_layer(unknowns), own.prior.as_layer(-own.absorbed(unknowns))
-            lasting = projection.lasting(shared) + projection.lasting(back)
-            return projection.log_rates(lasting, projection.passing(shared) + projection.passing(back), ages)
+            unknowns = shared.errors(normals.T)
+            lasting, passing = course(shared, unknowns)
+            lasting_back, passing_back = course(own, -own.absorbed(unknowns))
+            return projection.log_rates(lasting + lasting_back, passing + passing_back, ages)
 
-        sources: list[Source] = [Linear(self.design.size, of_own)]
-        return sources if family < 0 else [*sources, Linear(self.design.size, through_family, key=("family", family))]
+        return [Linear(self.design.size, of_own), Linear(self.design.size, through_family, key=("family", family))]
 
-    def _shocks(self, data: Observations) -> Floats:
-        return shock_variance(self.panel.years, self.panel.periods.step, data.log_rate, data.precision)
+    def _jumps(self, data: Observations) -> Jumps:
+        return find_jumps(self.panel, data) if self.seeks_shocks else no_jumps(data)
 
-    def _system(self, sizes: Prior, shape: Floats, data: Observations, shocks: Floats) -> System:
-        prior = LayerPrior(sizes, self.basis, self.panel.years, shape, shocks)
-        return System(prior, _cholesky(prior.add_to(self.design.information(data.precision))))
+    def _carried(self, population: int, shocks: Floats, years: Floats | None = None) -> Floats:
+        """A population has the shocks of its own span of years, and beyond it what is left of them."""
+        fitted = self.panel.years
+        is_own = self.spans[self.span[population]].holds(len(fitted))
+        return fade(fitted[is_own], shocks[..., is_own], fitted if years is None else years, FADING)
+
+    def _shares(self) -> tuple[Floats, Floats]:
+        """Each population's `trust` and `own_share`."""
+        deaths = self.data.precision.sum(axis=(1, 2)) / (self.panel.observed.any(axis=1) @ self.panel.periods.width)
+        trust = deaths / (deaths + _SMALL_POPULATION)
+        has_kin = self.family >= 0
+        return trust * np.where(has_kin, 1, 1e-6), trust * np.where(has_kin, _OWN_SHARE, 1)

@@ -20,6 +20,7 @@ from skmort.forecasting.classical._regressors import age_effects, age_responses,
 from skmort.forecasting.classical._surface import grid_of
 from skmort.forecasting.errors._estimates import Cells, of_each_age, of_each_year
 from skmort.forecasting.errors._sources import Estimation, Source
+from skmort.forecasting.shocks._named import ShockYears
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,10 @@ class LiLeeRegressor(PanelRegressor[LiLeeFit]):
     ----------
     jump_off : {"fitted", "observed"}, default="fitted"
         Forecast on from the fitted or from the last observed rates.
+    shock_years : list of years, "auto" or None, default=None
+        Years such as those of a pandemic, which set neither the trend nor the start of the forecast. Named years are
+        left out of the fit. "auto" finds shocks and lets them fade. None takes every year as it is, and warns if the
+        first or last is plainly a shock.
     age, year, age_width, year_width : str or int
         Columns of `X`. The widths are optional.
     population : "auto", list of columns or None, default="auto"
@@ -87,6 +92,8 @@ class LiLeeRegressor(PanelRegressor[LiLeeFit]):
 
     Attributes
     ----------
+    shock_years_ : pandas.Index
+        The (population and) years that were taken as shocks.
     common_response_, common_index_ : pandas.Series
         B by age and K by year.
     age_effect_, age_response_, period_index_ : pandas.Series
@@ -103,6 +110,7 @@ class LiLeeRegressor(PanelRegressor[LiLeeFit]):
         self,
         jump_off: str = "fitted",
         *,
+        shock_years: ShockYears = None,
         age: str | int = "age",
         year: str | int = "year",
         age_width: str | int | None = "age_width",
@@ -111,6 +119,7 @@ class LiLeeRegressor(PanelRegressor[LiLeeFit]):
         weights: str = "auto",
     ) -> None:
         self.jump_off = jump_off
+        self.shock_years = shock_years
         self._set_input(age, year, age_width, year_width, population, weights)
 
     def _read_settings(self) -> Settings:

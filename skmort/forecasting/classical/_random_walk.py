@@ -16,6 +16,7 @@ from skmort.forecasting._forecast import Forecast, common_movement
 from skmort.forecasting._index import drift, horizon, interpolate
 from skmort.forecasting._working import observe
 from skmort.forecasting.errors._sources import Estimation, Separable
+from skmort.forecasting.shocks._named import ShockYears
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,10 @@ class RandomWalkRegressor(PanelRegressor[Walks]):
     ----------
     drift : bool, default=True
         If False, the last rates are simply carried forward.
+    shock_years : list of years, "auto" or None, default=None
+        Years such as those of a pandemic, which set neither the trend nor the start of the forecast. Named years are
+        left out of the fit. "auto" finds shocks and lets them fade. None takes every year as it is, and warns if the
+        first or last is plainly a shock.
     age, year, age_width, year_width : str or int
         Columns of `X`. The widths are optional.
     population : "auto", list of columns or None, default="auto"
@@ -43,6 +48,8 @@ class RandomWalkRegressor(PanelRegressor[Walks]):
 
     Attributes
     ----------
+    shock_years_ : pandas.Index
+        The (population and) years that were taken as shocks.
     drift_ : pandas.Series
         The yearly change of the log rate, by population and age.
     """
@@ -54,6 +61,7 @@ class RandomWalkRegressor(PanelRegressor[Walks]):
         self,
         drift: bool = True,
         *,
+        shock_years: ShockYears = None,
         age: str | int = "age",
         year: str | int = "year",
         age_width: str | int | None = "age_width",
@@ -62,6 +70,7 @@ class RandomWalkRegressor(PanelRegressor[Walks]):
         weights: str = "auto",
     ) -> None:
         self.drift = drift
+        self.shock_years = shock_years
         self._set_input(age, year, age_width, year_width, population, weights)
 
     def _read_settings(self) -> Settings:

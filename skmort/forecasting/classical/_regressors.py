@@ -28,6 +28,7 @@ from skmort.forecasting.classical._family import (
 from skmort.forecasting.classical._family_errors import family_errors
 from skmort.forecasting.classical._surface import Specification, first_guess, grid_of
 from skmort.forecasting.errors._sources import Estimation
+from skmort.forecasting.shocks._named import ShockYears
 
 _NOISY = 0.1  # the scatter of log rates
 _STANDS_OUT = 2.0  # the strongest pattern's variance over the next one's
@@ -183,6 +184,10 @@ class LeeCarterRegressor(FamilyRegressor):
         k and g take on ever larger opposite trends. Forecasts keep Lee-Carter's b and restrain g.
     jump_off : {"fitted", "observed"}, default="fitted"
         Forecast on from the fitted or from the last observed rates.
+    shock_years : list of years, "auto" or None, default=None
+        Years such as those of a pandemic, which set neither the trend nor the start of the forecast. Named years are
+        left out of the fit. "auto" finds shocks and lets them fade. None takes every year as it is, and warns if the
+        first or last is plainly a shock.
     age, year, age_width, year_width : str or int
         Columns of `X`. The widths are optional.
     population : "auto", list of columns or None, default="auto"
@@ -192,6 +197,8 @@ class LeeCarterRegressor(FamilyRegressor):
 
     Attributes
     ----------
+    shock_years_ : pandas.Index
+        The (population and) years that were taken as shocks.
     age_effect_, age_response_, period_index_, cohort_effect_ : pandas.Series
         a, b, k and g, by population and age, year or year of birth. b sums to 1 and k to 0.
     deviance_ : float
@@ -207,6 +214,7 @@ class LeeCarterRegressor(FamilyRegressor):
         cohort: bool = False,
         jump_off: str = "fitted",
         *,
+        shock_years: ShockYears = None,
         age: str | int = "age",
         year: str | int = "year",
         age_width: str | int | None = "age_width",
@@ -217,6 +225,7 @@ class LeeCarterRegressor(FamilyRegressor):
         self.method = method
         self.cohort = cohort
         self.jump_off = jump_off
+        self.shock_years = shock_years
         self._set_input(age, year, age_width, year_width, population, weights)
 
     def _read_settings(self) -> Settings:
@@ -244,6 +253,10 @@ class AgePeriodCohortRegressor(FamilyRegressor):
         a_x suit ages from about 55 only.
     jump_off : {"fitted", "observed"}, default="fitted"
         Forecast on from the fitted or from the last observed rates.
+    shock_years : list of years, "auto" or None, default=None
+        Years such as those of a pandemic, which set neither the trend nor the start of the forecast. Named years are
+        left out of the fit. "auto" finds shocks and lets them fade. None takes every year as it is, and warns if the
+        first or last is plainly a shock.
     age, year, age_width, year_width : str or int
         Columns of `X`. The widths are optional.
     population : "auto", list of columns or None, default="auto"
@@ -253,6 +266,8 @@ class AgePeriodCohortRegressor(FamilyRegressor):
 
     Attributes
     ----------
+    shock_years_ : pandas.Index
+        The (population and) years that were taken as shocks.
     age_effect_, cohort_effect_ : pandas.Series
         Where the model has them. The cohort effect holds no trend that the other terms can carry.
     period_index_ : pandas.Series, or DataFrame with `level`, `slope` and `bend` for k1, k2 and k3
@@ -268,6 +283,7 @@ class AgePeriodCohortRegressor(FamilyRegressor):
         model: str = "apc",
         jump_off: str = "fitted",
         *,
+        shock_years: ShockYears = None,
         age: str | int = "age",
         year: str | int = "year",
         age_width: str | int | None = "age_width",
@@ -277,6 +293,7 @@ class AgePeriodCohortRegressor(FamilyRegressor):
     ) -> None:
         self.model = model
         self.jump_off = jump_off
+        self.shock_years = shock_years
         self._set_input(age, year, age_width, year_width, population, weights)
 
     def _read_settings(self) -> Settings:

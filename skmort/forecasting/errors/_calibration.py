@@ -27,7 +27,7 @@ _OTHER_POPULATIONS = 0.5  # what all the others together count for, beside a pop
 _STALLED = -0.003  # mortality that falls more slowly than this, or rises, has seldom gone on so
 _TURN_PER_STALL = 1.5
 _DEEPEST_STALL = 0.03  # a steeper rise is a trend of another kind, such as a new cause of death
-_TURN_PER_SWING = 0.5  # the least that a trend is wrong by, as a share of the past swings of its five-year pace
+_TURN_PER_SWING = 0.7  # the least that a trend is wrong by, as a share of the past swings of its five-year pace
 
 Refit = Callable[[Panel, Floats], Forecast]
 
@@ -199,7 +199,7 @@ def _try_origin(
     caveats: list[list[str]],
 ) -> Iterator[Trial]:
     """If the refit fails, halve the populations until the one at fault is found, so that it costs the rest nothing."""
-    past, later = panel.up_to(origin).of(populations), panel.years[origin:]
+    past, later = panel.in_years(slice(origin)).of(populations), panel.years[origin:]
     try:
         forecast = refit(past, later)
     except (ValueError, np.linalg.LinAlgError) as failure:

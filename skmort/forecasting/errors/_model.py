@@ -5,7 +5,8 @@ The sources that add up are:
 - the estimates, in the training years too;
 - the index: the model's period surface walks on at random, with the steps it has shown and an uncertain drift;
 - a standing miss: what the model gets wrong at each age even one step ahead, beyond the noise of the deaths;
-- a growing miss: its trend at each age is wrong too, and will turn.
+- a growing miss: its trend at each age is wrong too, and will turn;
+- a shock in the last year, which may go on or end.
 
 Formulas give only the first two, which are far too small. `_calibration` measures the others.
 """
@@ -20,9 +21,10 @@ from skmort._core.noise import quotient, square_root
 from skmort._core.panel import Panel
 from skmort._core.typing import Floats, Ints
 from skmort.forecasting._forecast import Forecast
-from skmort.forecasting._index import horizon, shocks, walk_covariance
+from skmort.forecasting._index import horizon, innovations, walk_covariance
 from skmort.forecasting._prior import stretch
 from skmort.forecasting.errors._sources import Estimation, Separable, Source, thin_root
+from skmort.forecasting.shocks._excess import Shocks
 
 TREND_MEMORY = 5.0  # years after which a wrong slope adds as much to the miss as its random steps do
 _TURN_YEARS = 25.0  # how long a wrong slope lasts
@@ -57,7 +59,7 @@ def index_source(panel: Panel, period: Floats, population: int, at: Floats, drif
     """Each past year's steps get one normal, which keeps their correlation across ages and across populations."""
     seen = panel.observed[population].any(axis=0)
     years, steps = panel.years[seen], np.zeros(period.shape[1:])
-    steps[:, np.flatnonzero(seen)[1:]] = np.nan_to_num(shocks(years, period[population][:, seen]))
+    steps[:, np.flatnonzero(seen)[1:]] = np.nan_to_num(innovations(years, period[population][:, seen]))
     span = float(np.ptp(years))
     if drift_only:
         return Separable(steps, horizon(years, at)[:, None] / np.sqrt(span), key="drift")
@@ -74,6 +76,7 @@ class ErrorModel:
     at: Floats
     estimation: Estimation
     miss: Miss
+    shocks: Shocks | None
 
     def sources(self, population: int) -> list[Source]:
         panel, miss, at = self.panel, self.miss, self.at
@@ -91,6 +94,7 @@ class ErrorModel:
             Separable(nearby, None, outer=np.sqrt(common * standing), key="standing", correlated=True),
             Separable(None, None, outer=np.sqrt((1 - common) * standing)),
             *self._stale(population),
+            *([] if self.shocks is None else self.shocks.errors(population, at)),
         ]
         return [source.at_ages(self.ages) for source in sources]
 

@@ -13,6 +13,7 @@ _SWING_YEARS = 5
 _BANDS = (0, 45, 70)
 _USUAL_CORRELATION, _USUAL_WEIGHT = 0.5, 0.2  # what is assumed where the past is all noise, and for how many pairs
 _OWN_WEIGHT = 0.5  # of a pair's own correlation, beside the mean of all pairs that share the same labels
+_UNSEEN_SHARING = 0.25  # turns of trend are shared more than past errors show, and most by pairs that shared least
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,7 @@ def correlate(populations: list[tuple[str, ...]], past: list[BandErrors]) -> Flo
     totals, weights = (np.bincount(pattern.ravel(), values.ravel()) / 2 for values in (clarity * own, clarity))
     typical = ((totals + _USUAL_WEIGHT * _USUAL_CORRELATION) / (weights + _USUAL_WEIGHT))[pattern]
     result = typical + _OWN_WEIGHT * clarity * (own - typical)
+    result += _UNSEEN_SHARING * (1 - np.maximum(result, 0)) ** 2
     np.fill_diagonal(result, 1)
 
     values, vectors = np.linalg.eigh(result)  # pairs were judged one by one, so together they may be impossible

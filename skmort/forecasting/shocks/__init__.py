@@ -1,0 +1,1 @@
+"""Years that are out of line, such as those of a pandemic."""
