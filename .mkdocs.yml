@@ -13,6 +13,7 @@ nav:
   - gee.md
   - forecasting.md
   - auto.md
+  - shocks.md
   - model-selection.md
   - files.md
   - life-tables.md

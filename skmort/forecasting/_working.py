@@ -111,13 +111,3 @@ def _noise_by_age(log_rate: Floats, seen: Bools, noise: Floats, ages: Floats) ->
     squares, pairs, pair_noise = _changes(log_rate, seen, noise)
     kernel = age_kernel(ages, np.minimum(5, 0.5 + ages / 2)) + 1e-9
     return quotient(kernel @ (squares / pair_noise).sum(axis=1), kernel @ pairs.sum(axis=1), 1.0)[:, None]
-
-
-def yearly_level(log_rate: Floats, precision: Floats) -> tuple[Floats, Floats]:
-    """Each year's mean departure from the ages' own levels, and its precision. The last axes are (age, year)."""
-    by_year = precision.sum(axis=-2)
-    level = np.zeros_like(by_year)
-    for _ in range(3):  # more than one round only matters where cells are missing
-        by_age = quotient((precision * (log_rate - level[..., None, :])).sum(axis=-1), precision.sum(axis=-1))
-        level = quotient((precision * (log_rate - by_age[..., None])).sum(axis=-2), by_year)
-    return level, by_year

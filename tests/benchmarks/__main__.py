@@ -6,7 +6,7 @@ import warnings
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")  # one core, for R too
 
-from tests.benchmarks import accuracy, experience, intervals, scale, smoothing, speed, truth
+from tests.benchmarks import accuracy, experience, intervals, scale, shocks, smoothing, speed, truth
 
 PARTS = {
     part.__name__: part
@@ -21,6 +21,7 @@ PARTS = {
         scale.scale,
         accuracy.accuracy,
         intervals.intervals,
+        shocks.shocks,
         experience.excess,
         truth.truth,
     )

@@ -9,6 +9,7 @@ from skmort.forecasting._prior import ALONE, make_basis, shape_precision, usual_
 from skmort.forecasting._working import observe
 from skmort.model_selection import YearSplit, backtest
 from tests.cases import COUNTS, denmark
+from tests.truth import regroup, single_ages, true_rate
 
 X, Y = denmark()
 LAST = X[X.year == 2012]
@@ -168,3 +169,43 @@ def test_what_befalls_one_population_leaves_the_others_alone(other):
 def test_a_population_with_a_trend_of_its_own_keeps_it():
     ratios = causes(c=lambda year: (year >= 1995) * np.exp(0.06 * (year - 2020)))
     assert_allclose(ratios, 1, atol=0.1)
+
+
+def members(**histories):
+    """Two like populations that fall by 1.5% a year, each in its own years and times a factor of the year."""
+    X, y = regroup(single_ages(50), range(50, 90), end=90)
+    rows = pd.concat([X, y], axis=1)
+    rows = pd.concat(
+        [rows.assign(country=name, deaths=rows.deaths * own(rows.year)) for name, own in histories.items()]
+    )
+    rows = rows[rows.deaths > 0]
+    model = AutoMortalityRegressor().fit(rows.drop(columns=COUNTS), rows[COUNTS])
+    asked = pd.DataFrame({"country": "a", "age": range(50, 90), "year": 2035})
+    return np.log(model.predict(asked) / true_rate(asked.age, 2035)).mean()
+
+
+@pytest.mark.parametrize(
+    ("own", "other"),
+    [
+        (lambda year: year >= 2005, lambda year: np.exp(0.03 * np.minimum(year - 2005, 0))),
+        (lambda year: year >= 2005, lambda year: np.where(year < 1995, 0.6, 1)),
+        (lambda year: year < 2010, lambda year: np.where(year >= 2012, 1.3, 1)),
+        (lambda year: year < 2018, lambda year: np.where(year >= 2018, 1.3, 1)),
+    ],
+    ids=["an earlier rise", "an earlier step", "a later step", "a later shock"],
+)
+def test_the_history_of_years_that_a_member_lacks_is_not_its_own(own, other):
+    assert members(a=own, b=other) == pytest.approx(0, abs=0.03)
+
+
+def test_a_member_with_few_years_still_gets_its_familys_trend():
+    assert members(a=lambda year: year >= 2017, b=lambda year: 1.2) == pytest.approx(0, abs=0.08)
+
+
+@pytest.mark.parametrize("first", [1990, 2000, 2010])
+def test_hungarys_past_does_not_move_austria(external, first):
+    panel = pd.read_csv(external / "hmd" / "panel.csv.gz").query("age <= 90 and year <= 2019")
+    rows = panel[(panel.country == "HUN") | (panel.country == "AUT") & (panel.year >= first)]
+    later = rows.query("country == 'AUT' and year == 2019 and age >= 40").assign(year=2040)
+    ragged, even = (AutoMortalityRegressor().fit(r, r[COUNTS]).predict(later) for r in (rows, rows[rows.year >= first]))
+    assert np.abs(np.log(ragged / even).mean()) < 0.025

@@ -13,7 +13,7 @@ from skmort._core.noise import age_kernel, quotient
 from skmort._core.panel import Panel
 from skmort._core.typing import Bools, Floats, Ints
 from skmort.forecasting._prior import ALONE, DEPARTURE, Basis, Prior, shape_departure, stretch
-from skmort.forecasting._working import Observations, yearly_level
+from skmort.forecasting._working import Observations
 
 _MOVEMENTS = np.array([0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 3.0])  # as multiples of `DEPARTURE`
 _LEVELS = np.array([0.02, 0.06, 0.15, 0.5, 3.0])
@@ -144,7 +144,7 @@ def _shape_sizes(ages: Floats, differences: Observations) -> tuple[float, Floats
 
 def _movement_sizes(years: Floats, basis: Basis, differences: Observations) -> tuple[Floats, Floats]:
     """Each population's size of movement, and the log odds that it has a trend of its own instead."""
-    level, precision = yearly_level(differences.log_rate, differences.precision)
+    level, precision = _yearly_level(differences.log_rate, differences.precision)
     by_age = differences.precision.sum(axis=(0, 2)) + 1e-9
     response, since = (by_age @ basis.waves / by_age.sum()) ** 2, years - years[-1]
 
@@ -158,6 +158,16 @@ def _movement_sizes(years: Floats, basis: Basis, differences: Observations) -> t
     as_kin, as_stranger = np.split(likelihoods, [len(related)], axis=1)
     sizes = _choose(_MOVEMENTS[:, None], as_kin, np.array([0.7]))[1][:, 0]
     return sizes, as_stranger.max(axis=1) - as_kin.max(axis=1)
+
+
+def _yearly_level(log_rate: Floats, precision: Floats) -> tuple[Floats, Floats]:
+    """Each year's mean departure from the ages' own levels, and its precision. The last axes are (age, year)."""
+    by_year = precision.sum(axis=-2)
+    level = np.zeros_like(by_year)
+    for _ in range(3):  # more than one round only matters where cells are missing
+        by_age = quotient((precision * (log_rate - level[..., None, :])).sum(axis=-1), precision.sum(axis=-1))
+        level = quotient((precision * (log_rate - by_age[..., None])).sum(axis=-2), by_year)
+    return level, by_year
 
 
 def _log_likelihoods(values: Floats, precision: Floats, covariances: Floats) -> Floats:

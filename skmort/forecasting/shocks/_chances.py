@@ -15,6 +15,7 @@ from skmort._core.cells import Periods
 from skmort._core.noise import quotient
 from skmort._core.typing import Bools, Floats
 from skmort.forecasting._prior import ALONE
+from skmort.forecasting.shocks._levels import previous_years
 
 _SHOCK_RATE = 0.05  # how often one begins, a year
 _STEP_RATE = 0.0015
@@ -25,7 +26,7 @@ _SIZE_SHARES = np.array([0.6, 0.3, 0.1])
 _LEVEL = 0.5  # the share of shocks that are the same in all their years
 _LIKENESS = 0.85  # in the others, the correlation between neighbouring years
 _TREND = replace(ALONE, swing=0.005, step=0.006)  # of the mean over all ages, which moves less than one age does
-_USUAL_CHANGE, _USUAL_WEIGHT = 0.015, 5  # how far a year's change strays, and for how many years that counts
+_LEAST_CHANGE = 0.015  # the standard deviation of a year's change in a large and calm country
 _MOST_DEVIATIONS = 6.0
 _FEWEST_YEARS = 5
 _LONGEST_PERIOD = 3  # years
@@ -83,8 +84,8 @@ def find_chances(periods: Periods, level: Floats, precision: Floats) -> Chances:
 
 def find_changes(years: Floats, level: Floats, precision: Floats) -> Changes:
     """Medians, so that the shocks do not count."""
-    seen, positions = precision > 0, np.arange(len(years))
-    previous = np.maximum.accumulate(np.where(seen, positions, -1), axis=1)[:, :-1]
+    seen = precision > 0
+    previous = previous_years(seen)
     pairs = seen[:, 1:] & (previous >= 0)
     gaps = np.where(pairs, years[1:] - years[previous], 1)
     pace = (level[:, 1:] - np.take_along_axis(level, previous, axis=1)) / gaps
@@ -92,9 +93,7 @@ def find_changes(years: Floats, level: Floats, precision: Floats) -> Changes:
     spread = 1.48 * _row_medians(np.abs(departure), pairs)  # a standard deviation, if they are normal
     variance = quotient(1.0, precision)
     noise = _row_medians((variance[:, 1:] + np.take_along_axis(variance, previous, axis=1)) / gaps, pairs)
-    n_pairs = pairs.sum(axis=1, keepdims=True)
-    squares = n_pairs * np.maximum(spread**2 - noise, 0) + _USUAL_WEIGHT * _USUAL_CHANGE**2
-    return Changes(departure * pairs, squares / (n_pairs + _USUAL_WEIGHT), noise)
+    return Changes(departure * pairs, np.maximum(spread**2 - noise, _LEAST_CHANGE**2), noise)
 
 
 def _row_medians(values: Floats, chosen: Bools) -> Floats:

@@ -5,11 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from skmort._core.messages import listing, warn
-from skmort._core.noise import HALF_A_DEATH, quotient
 from skmort._core.panel import Panel
 from skmort._core.typing import Floats
-from skmort.forecasting._working import yearly_level
 from skmort.forecasting.shocks._chances import can_show_shocks, find_chances, find_changes
+from skmort.forecasting.shocks._levels import level_of_deaths, level_of_rates
 
 _PLAIN_ODDS = 3.0  # for one of two populations; among many, one is sure to stand out by chance
 _SUDDEN = 3.0  # standard deviations
@@ -51,20 +50,9 @@ def _levels(panel: Panel) -> tuple[Floats, Floats]:
     surfaces: tuple[Floats, Floats]
     find: Callable[[Floats, Floats], tuple[Floats, Floats]]
     if panel.noise.has_exposure:
-        find, surfaces = _level_of_deaths, (panel.rate * panel.exposure, panel.exposure)
+        find, surfaces = level_of_deaths, (panel.rate * panel.exposure, panel.exposure)
     else:
-        find, surfaces = yearly_level, (panel.log_rate, _WITHOUT_NOISE * panel.observed)
+        find, surfaces = level_of_rates, (panel.log_rate, _WITHOUT_NOISE * panel.observed)
     together = find(*(own.reshape(1, -1, len(panel.years)) for own in surfaces))
     level, precision = map(np.vstack, zip(together, find(*surfaces), strict=True))
     return level, precision
-
-
-def _level_of_deaths(deaths: Floats, exposure: Floats) -> tuple[Floats, Floats]:
-    """The log of each year's deaths over those expected."""
-    by_age, by_year = deaths.sum(axis=-1), deaths.sum(axis=-2) + HALF_A_DEATH
-    ratio = np.ones_like(by_year)
-    for _ in range(4):  # more than one round matters where cells are missing
-        usual_rate = quotient(by_age, (exposure @ ratio[..., None])[..., 0])
-        expected = (usual_rate[:, None] @ exposure)[:, 0]
-        ratio = by_year / (expected + HALF_A_DEATH)
-    return np.log(ratio), np.minimum(by_year, expected)

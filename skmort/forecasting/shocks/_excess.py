@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skmort._core.cells import Periods
 from skmort._core.noise import age_kernel, quotient
 from skmort._core.panel import Panel
 from skmort._core.typing import Bools, Floats
@@ -19,18 +20,18 @@ _PRIOR_DEATHS = 50.0  # a year's excess over all ages counts as much as this man
 
 @dataclass(frozen=True)
 class Shocks:
-    """On the `years` of the training data."""
+    """In the `periods` of the training data."""
 
-    years: Floats
+    periods: Periods
     is_shock: Bools  # (population, year): those that are reported. Other years may have a little excess too
     excess: Floats  # (population, age, year), of log rates
     fading: float  # the share that is left a year later; 0 for named years, which end when the user says
 
     def at(self, years: Floats) -> Floats:
         """The excess (population, age, year) in any years."""
-        if self.fading:
-            return fade(self.years, self.excess, years, self.fading)
-        return self.excess @ (self.years[:, None] == years)
+        period = self.periods.containing(years)
+        left = fade(self.periods.middle, self.excess, years, self.fading) if self.fading else 0.0
+        return np.where(period >= 0, self.excess[..., period], left)
 
     def taken_from(self, panel: Panel) -> Panel:
         """The panel as it would have been without the shocks."""
@@ -44,7 +45,7 @@ class Shocks:
         """What is left of a shock is an average: in a later year it may be there in full, or gone. Some may stay."""
         if not self.fading:
             return []
-        left = self.fading ** np.maximum(years - self.years[-1], 0)
+        left = self.fading ** np.maximum(years - self.periods.middle[-1], 0)
         spreads = np.column_stack([np.sqrt(left * (1 - left)), _MAY_LAST * (1 - left)])
         return [Separable(self.excess[population, :, -1:], spreads, key="shock")]
 
@@ -58,7 +59,7 @@ def found_shocks(panel: Panel, chance: Floats, excess: Floats, fading: float) ->
     """A year is reported if the fit puts a notable excess down to a shock. A doubtful one must be larger."""
     deaths = panel.rate * panel.exposure
     size = np.abs(np.log(quotient(deaths.sum(axis=1), (deaths * np.exp(-excess)).sum(axis=1), 1.0)))
-    return Shocks(panel.years, (size > _NOTABLE) & (chance * size > _NOTABLE_BY_CHANCE), excess, fading)
+    return Shocks(panel.periods, (size > _NOTABLE) & (chance * size > _NOTABLE_BY_CHANCE), excess, fading)
 
 
 def measure_named_shocks(panel: Panel, is_named: Bools, log_rate: Floats) -> Shocks:
@@ -72,4 +73,4 @@ def measure_named_shocks(panel: Panel, is_named: Bools, log_rate: Floats) -> Sho
     kernel = age_kernel(panel.mid_ages, np.minimum(_SMOOTHING_AGES, 1 + panel.mid_ages))
     ratio = (kernel @ deaths + _PRIOR_DEATHS * overall) / (kernel @ expected + _PRIOR_DEATHS)
     ratio *= overall * quotient(expected.sum(axis=1), (ratio * expected).sum(axis=1), 1.0)[:, None]  # keep the total
-    return Shocks(panel.years, present.sum(axis=1) > 0, np.log(ratio), 0.0)
+    return Shocks(panel.periods, present.sum(axis=1) > 0, np.log(ratio), 0.0)

@@ -7,19 +7,21 @@ from scipy import special
 
 from skmort._core.panel import Panel
 from skmort._core.typing import Floats
-from skmort.forecasting._working import Observations, yearly_level
+from skmort.forecasting._working import Observations
 from skmort.forecasting.shocks._chances import can_show_shocks, find_chances
+from skmort.forecasting.shocks._levels import level_of_rates
 
 FADING = 0.5  # the share of a shock that is expected to be left a year later
 _NEGLIGIBLE = 0.06  # a chance; calm data are then fitted as if shocks did not exist
 _HIDDEN = 0.3  # what is added to that if noise hides a shock of the usual size
 _USUAL_SIZE = 0.05
 _LIKENESS = 0.5  # the correlation between neighbouring years of a shock
-_LARGEST = 0.5  # the standard deviation of a jump that is certain
-_ROOM = 12.0  # at even odds, a jump's variance is this many times that of an ordinary year's change
+_LARGE = 0.3  # the standard deviation of a jump that is certain
+_MARGIN = 3.0  # what is added to that, as a multiple of its size
+_ROOM = 10.0  # at even odds, a jump's variance is this many times that of an ordinary year's change
 _AFTERMATH = 0.1  # the standard deviation of what a shock may leave behind, and how that shrinks each year
 _AFTERMATH_FADING = 0.8
-_NEAR_THE_LINE = 0.02
+_NEAR_THE_LINE = 0.03
 
 
 @dataclass(frozen=True)
@@ -38,13 +40,12 @@ class Jumps:
         return Jumps(self.chance, self.shock_variance + other.shock_variance, self.step_variance + other.step_variance)
 
     def of_shocks(self, years: Floats) -> Floats:
-        """The covariance over the years, as is the next."""
-        spread = np.sqrt(self.shock_variance)
-        return spread[..., :, None] * spread[..., None, :] * _LIKENESS ** np.abs(years[:, None] - years)
+        """One population's covariance over the years, as is the next."""
+        return _of_shocks(self.shock_variance, years)
 
     def of_steps(self, years: Floats) -> Floats:
         is_before = 1.0 * (years[:, None] < years)  # levels are measured from that of the last year
-        return is_before * self.step_variance[..., None, :] @ is_before.T
+        return is_before * self.step_variance @ is_before.T
 
 
 def no_jumps(data: Observations) -> Jumps:
@@ -55,23 +56,31 @@ def find_jumps(panel: Panel, data: Observations) -> Jumps:
     """`data` are on the panel's years."""
     if not can_show_shocks(panel.periods):
         return no_jumps(data)
-    chances = find_chances(panel.periods, *yearly_level(data.log_rate, data.precision))
-    variance, noise = chances.changes.variance, chances.changes.noise
-    # Amid much noise, every year keeps a fair chance of one. That is no evidence.
-    negligible = _NEGLIGIBLE + _HIDDEN * noise / (noise + _USUAL_SIZE**2)
+    chances = find_chances(panel.periods, *level_of_rates(data.log_rate, data.precision))
+    changes, years = chances.changes, panel.years
+    # Amid much noise, every year keeps a fair chance of a shock. That is no evidence.
+    negligible = _NEGLIGIBLE + _HIDDEN * changes.noise / (changes.noise + _USUAL_SIZE**2)
     shock, step = (np.maximum(own - negligible, 0) / (1 - negligible) for own in (chances.shock, chances.step))
-    # Variances follow the odds against an ordinary year, so the fit shares out a jump much as the chances do.
-    per_chance = 1 / (np.maximum(1 - shock - step, 0) / (_ROOM * (variance + noise)) + _LARGEST**-2)
+    if not (shock.any() or step.any()):
+        return replace(no_jumps(data), chance=chances.shock)
 
     # Mortality seldom returns to its old line at once, so the years after a shock need room even if they look calm.
-    since = panel.years[:, None] - panel.years
+    since = years[:, None] - years
     memory = np.where(since > 0, _AFTERMATH_FADING ** np.abs(since), 0)
     aftermath = _AFTERMATH * (shock[:, None, :] * memory).max(axis=-1)
-    generous = Jumps(chances.shock, np.maximum(shock * per_chance, aftermath**2), step * per_chance)
-    if not generous.shock_variance.any():
-        return generous
-
+    # How far each year lies above the line, if all that may be a shock is one.
+    height = chances.expected(_of_shocks(np.maximum(shock * _LARGE**2, aftermath**2), years))
     # A year below the line is rather news of a better trend, unless it is surely a shock.
-    is_above = special.ndtr(1 + chances.expected(generous.of_shocks(panel.years)) / _NEAR_THE_LINE)
-    in_shock = shock * per_chance * np.maximum(is_above, shock)
-    return replace(generous, shock_variance=np.maximum(in_shock, (aftermath * is_above) ** 2))
+    is_above = special.ndtr(1 + height / _NEAR_THE_LINE)
+
+    # Variances follow the odds against an ordinary year, so the fit shares out a jump much as the chances do.
+    ordinary = np.maximum(1 - shock - step, 0)
+    room = 1 / (ordinary / (_ROOM * (changes.variance + changes.noise)) + _LARGE**-2)
+    in_shock = shock * np.maximum(is_above, shock) * (room + (_MARGIN * shock * height) ** 2)
+    in_step = step * (room + (_MARGIN * np.insert(changes.departure, 0, 0, axis=1)) ** 2)
+    return Jumps(chances.shock, np.maximum(in_shock, (aftermath * is_above) ** 2), in_step)
+
+
+def _of_shocks(variance: Floats, years: Floats) -> Floats:
+    spread = np.sqrt(variance)
+    return spread[..., :, None] * spread[..., None, :] * _LIKENESS ** np.abs(years[:, None] - years)
