@@ -43,13 +43,15 @@ def upgrade(classes: list[str], stored: Plain) -> Plain:
 
 
 def _shocks(classes: list[str], stored: Plain) -> Plain:
-    """Only the automatic model had any, and it keeps them among its blips. Its families had one span of years."""
+    """Only the automatic model had any, and it keeps them among its blips. Its families had one calendar."""
     if "AutoMortalityRegressor" not in classes:
         labels = stored["_training"]["panel"]["label_names"]
         none = pd.MultiIndex.from_tuples([], names=[*labels, "year"]) if labels else pd.Index([], int, name="year")
         return {"_shocks": None, "shock_years_": none}
     solution = {name: value for name, value in stored["_solution"].items() if name != "shocks"}
-    solution |= {"families": [solution["families"]], "span": np.zeros_like(solution["family"])}
+    solution |= {"families": [solution["families"]], "calendar": np.zeros_like(solution["family"])}
+    periods = stored["_training"]["panel"]["periods"]
+    solution["last_years"] = periods["start"][-1:] + (periods["width"][-1:] - 1) / 2
     return {"_shocks": None, "_solution": solution, "_seeks_shocks": True}
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmort._core.cells import AgeGroups, Rate
+from skmort._core.cells import AgeGroups, Periods, Rate
 from skmort._core.messages import listing, rows
 from skmort._core.panel import Panel
 from skmort._core.typing import Bools, Floats, Ints
@@ -27,6 +27,7 @@ class Cells:
     year: Ints
     years: Floats  # the middles of periods
     year_width: Floats  # by row
+    periods: Periods  # the same
 
     def pick(self, surface: Floats) -> Floats:
         """Read each row's value off an array that ends in (population, age, year)."""
@@ -132,9 +133,11 @@ def locate(table: Table, meaning: Meaning, groups: AgeGroups, owner: str) -> Cel
             "Drop those rows; ParametricLawRegressor can extend rates to other ages."
         )
     asked = roles.periods(table)
-    year, years = pd.factorize(meaning.place(asked).middle, sort=True)
+    placed = meaning.place(asked)
+    year, years = pd.factorize(placed.middle, sort=True)
     widths = asked.width if meaning.periods is not None and (meaning.periods.width > 1).any() else np.ones(len(asked))
-    return Cells(match_labels(table, roles.labels, meaning.populations, "population"), age, year, years, widths)
+    population = match_labels(table, roles.labels, meaning.populations, "population")
+    return Cells(population, age, year, years, widths, placed)
 
 
 def population_index(panel: Panel, values: Any, name: str) -> pd.Index:

@@ -6,49 +6,45 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from skmort._core.cells import AgeGroups, Noise, Rate
+from skmort._core.cells import Rate
 from skmort._core.messages import listing, rows, warn
 from skmort._core.noise import many_zeros, perturbed, quotient, rate_interval, unit_deviance
 from skmort._core.panel import Panel
 from skmort._core.typing import Bools, Floats, Ints
 from skmort._estimator.base import MortalityRegressor
-from skmort._input.meaning import FittedAges, Meaning, Years
+from skmort._input.meaning import Meaning, Years
 from skmort._input.panel import (
     Cells,
-    build_panel,
     find_panel_columns,
     locate,
     population_index,
     without_gaps,
 )
-from skmort._input.roles import Roles
 from skmort._input.table import Table
 from skmort._input.target import Target, check_units
-from skmort._input.weights import factor_to_exposure, settle_weights
+from skmort._input.weights import settle_weights
 from skmort.forecasting._checks import (
     is_wild,
     require_years,
     too_few_by_age,
     warn_of_empty_last_cells,
-    warn_of_unlike_groups,
 )
 from skmort.forecasting._forecast import Forecast
 from skmort.forecasting._oldest import (
-    YOUNGEST_THIN_AGE,
-    find_leaders,
     follow,
     is_follower,
     own_levels,
-    without_followers,
 )
+from skmort.forecasting._training import Training, arrange, nearest_exposure, with_rates
 from skmort.forecasting.automatic._posterior import Process
 from skmort.forecasting.errors._calibration import compare, measure_miss, residual_variance
 from skmort.forecasting.errors._estimates import Cells as TrainingCells
 from skmort.forecasting.errors._model import ErrorModel, Miss, index_source, total_variance
 from skmort.forecasting.errors._sources import Estimation, Source
+from skmort.forecasting.shocks._chances import can_show_shocks
 from skmort.forecasting.shocks._ends import warn_of_shocks_at_the_ends
 from skmort.forecasting.shocks._excess import Shocks, measure_named_shocks
-from skmort.forecasting.shocks._named import ShockYears, is_auto, named_periods
+from skmort.forecasting.shocks._named import ShockYears, is_auto
 from skmort.forecasting.shocks._report import shock_facts
 
 JUMP_OFFS = ("fitted", "observed")
@@ -62,17 +58,6 @@ class Settings:
 
     fewest_years: int = 3
     jump_off: str = "fitted"  # "shifted" is the "observed" of pickle format 1: the fit's last residual, added on
-
-
-@dataclass(frozen=True)
-class Training:
-    """The training data, from which intervals are measured on request."""
-
-    panel: Panel
-    leaders: Ints
-    follower_levels: Floats
-    exposure_scale: float  # by which relative weights were multiplied
-    is_named: Bools | None = None  # by year, if `shock_years` names any of them
 
 
 class PanelRegressor(MortalityRegressor, Generic[Fit]):
@@ -125,24 +110,15 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
 
     def _estimate_with_shocks(self, panel: Panel) -> tuple[Fit, Shocks | None]:
         """The automatic model finds them, and this one is fitted to what they leave."""
+        if not can_show_shocks(panel.periods):
+            warn("shock_years='auto' needs five years, or five periods of at most three years. Name the years instead.")
         shocks = Process(panel, seeks_shocks=True).mean()[1]
         return self._estimate(panel if shocks is None else shocks.taken_from(panel)), shocks
 
     @property
-    def _ordinary_years(self) -> Panel:
-        """The training data without the years that were named as shocks."""
-        whole, is_named = self._training.panel, self._training.is_named
-        return whole if is_named is None else whole.in_years(~is_named)
-
-    @property
-    def _given_panel(self) -> Panel:
-        """The cells that the model itself is fitted to."""
-        return without_followers(self._ordinary_years, self._training.leaders)
-
-    @property
     def _panel(self) -> Panel:
-        """The same without the shocks that were found in them."""
-        panel, shocks = self._given_panel, self._shocks
+        """The cells that the model itself is fitted to, without the shocks that were found in them."""
+        panel, shocks = self._training.to_fit, self._shocks
         return panel if shocks is None else self._once.get("panel", lambda: shocks.taken_from(panel))
 
     def _fit(self, table: Table, target: Target) -> None:
@@ -151,8 +127,8 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
         age = columns.roles.ages(table)[0]
         check_units(target, age)
         target = settle_weights(target, table, columns.roles, self.weights)
-        self._training, ages = self._arrange(table, columns.roles, target)
-        whole, panel = self._training.panel, self._given_panel
+        self._training, ages = arrange(table, columns.roles, target, self._takes_logs(target), self.shock_years)
+        whole, panel = self._training.panel, self._training.to_fit
         self._require_years(panel, table.label(columns.roles.axes[1]))
         self._check_panel(panel)
         self._warn_of_small_populations(panel, self._takes_logs(target))
@@ -169,7 +145,7 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
         if (is_named := self._training.is_named) is not None:
             self._shocks = measure_named_shocks(whole, is_named, self._training_log_rates(panel))
 
-        ages = [_with_rates(own, panel.groups.take(known)) for own, known in zip(ages, has_rate, strict=True)]
+        ages = [with_rates(own, panel.groups.take(known)) for own, known in zip(ages, has_rate, strict=True)]
         self._meaning = Meaning(
             Rate.CENTRAL, target.noise, columns, ages, panel.populations, whole.periods, Years.FORECAST
         )
@@ -183,28 +159,10 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
         fitted, leaders = self._fitted(panel), self._training.leaders
         if is_follower(leaders).any():
             fitted = follow(fitted, panel.mid_ages, leaders)
-            data = self._ordinary_years if self._shocks is None else self._shocks.taken_from(self._ordinary_years)
+            data = self._training.ordinary_years
+            data = data if self._shocks is None else self._shocks.taken_from(data)
             self._training = replace(self._training, follower_levels=own_levels(data, fitted, leaders))
         return ~np.isnan(fitted[..., -1])
-
-    def _arrange(self, table: Table, roles: Roles, target: Target) -> tuple[Training, list[FittedAges]]:
-        takes_logs = self._takes_logs(target) and not target.has_counts  # with counts, none is half a death
-        if takes_logs:
-            target = target.without_zeros("Give y as deaths and exposure to keep such rows.")
-        scale = 1.0
-        if target.noise is Noise.RELATIVE and (scale := factor_to_exposure(target, table, roles) or 0.0):
-            target = replace(target, noise=Noise.EXPOSURE)
-        elif target.noise is Noise.RELATIVE:  # the rates hardly scatter, so no Poisson noise is assumed
-            scale = 1e6 / float(np.median(target.deaths[target.deaths > 0]))
-        scaled = replace(target, exposure=target.exposure * scale, deaths=target.deaths * scale)
-        panel, listed, ages = build_panel(table, roles, scaled, YOUNGEST_THIN_AGE)
-        warn_of_unlike_groups(panel, ages)
-        if takes_logs:
-            panel = replace(panel, noise=Noise.UNKNOWN)
-        is_named = named_periods(self.shock_years, panel)
-        leaders = find_leaders(panel.only(~is_named), listed)
-        levels = np.zeros(leaders.shape)
-        return Training(panel, leaders, levels, float(scale), is_named if is_named.any() else None), ages
 
     def _require_years(self, panel: Panel, column: str) -> None:
         fewest, aside = self._settings.fewest_years, " outside shock_years" * (self._training.is_named is not None)
@@ -239,23 +197,27 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
             forecast = forecast._replace(log_rate=self._from_observed(fit, panel, forecast, years))
         return forecast
 
-    def _log_rates(self, forecast: Forecast, years: Floats) -> Floats:
-        """A forecast's log rates, with the shocks and with the ages that were too thin to fit."""
-        training, log_rate = self._training, forecast.log_rate
-        if is_follower(training.leaders).any():
-            log_rate = follow(log_rate, training.panel.mid_ages, training.leaders) + training.follower_levels[..., None]
-        return log_rate if self._shocks is None else log_rate + self._shocks.at(years)
+    def _log_rates(self, forecast: Forecast) -> Floats:
+        """A forecast's log rates, with those of the ages that were too thin to fit."""
+        training = self._training
+        if not is_follower(training.leaders).any():
+            return forecast.log_rate
+        return (
+            follow(forecast.log_rate, training.panel.mid_ages, training.leaders) + training.follower_levels[..., None]
+        )
 
     def _training_log_rates(self, panel: Panel) -> Floats:
-        """In all the training years, the named ones too."""
-        years = self._training.panel.years
-        return self._log_rates(self._forecast(self._solution, panel, years), years)
+        """In all the training years, the named ones too, and with the shocks."""
+        log_rate = self._log_rates(self._forecast(self._solution, panel, self._training.panel.years))
+        return log_rate if self._shocks is None else log_rate + self._shocks.excess
+
+    def _excess_of(self, cells: Cells) -> Floats:
+        if self._shocks is None:
+            return np.zeros(len(cells.age))
+        return self._shocks.of_rows(cells.population, cells.age, cells.periods)
 
     def _shock_excess(self, table: Table) -> Floats:
-        if self._shocks is None:
-            return super()._shock_excess(table)
-        cells = locate(table, self._meaning, self._training.panel.groups, type(self).__name__)
-        return cells.pick(self._shocks.at(cells.years))
+        return self._excess_of(locate(table, self._meaning, self._training.panel.groups, type(self).__name__))
 
     def _from_observed(self, fit: Fit, panel: Panel, forecast: Forecast, years: Floats) -> Floats:
         """After each age's last year: its last observed log rate, plus the change that the model expects since."""
@@ -275,7 +237,7 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
         panel = self._panel
         cells = locate(table, self._meaning, panel.groups, type(self).__name__)
         forecast = self._forecast(self._solution, panel, cells.years)
-        log_rate = cells.pick(self._log_rates(forecast, cells.years))
+        log_rate = cells.pick(self._log_rates(forecast))
         if (unseen := np.isnan(log_rate)).any():
             first = np.flatnonzero(unseen)[0]
             raise ValueError(
@@ -293,7 +255,7 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
                 f"{type(self).__name__}, as it is set, does not suit these ages or this horizon."
             )
         self._warn_of_the_horizon(panel, cells, forecast)
-        return panel, cells, forecast, np.exp(log_rate)
+        return panel, cells, forecast, np.exp(log_rate + self._excess_of(cells))
 
     def _warn_of_the_horizon(self, panel: Panel, cells: Cells, forecast: Forecast) -> None:
         """Say if these years are further ahead than the model can see."""
@@ -324,7 +286,7 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
     def _measure_miss(self, panel: Panel) -> Miss:
         estimation, fitted = self._estimates(panel), self._fitted(panel)
         if self._shocks is not None:
-            recurring = self._shocks.recurring(panel.years)
+            recurring = self._shocks.recurring(panel)
             panel, fitted = panel.raised_by(recurring), fitted + recurring
         return measure_miss(panel, fitted, estimation, self._refit, self._settings.fewest_years, self._calm_turn)
 
@@ -366,7 +328,7 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
             if not panel.noise.is_known:
                 exposure = None  # the noise of the training rates is already in the miss
             elif exposure is None or not self._meaning.noise.is_known:  # the user's may be in another unit
-                exposure = _nearest_exposure(self._training.panel, cells)
+                exposure = nearest_exposure(self._training.panel, cells)
         variance = np.empty(len(rate))
         for population, (own, age, year) in self._rows_of(cells).items():
             variance[own] = total_variance(sources(population))[age, year]
@@ -404,8 +366,14 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
             **({"too thin to fit, so extrapolated": f"some ages from {thin[0]:g}"} if len(thin) else {}),
             "years": f"{_span(panel)}",
             "rows": int(panel.observed.sum()),
-            **({} if self._shocks is None else shock_facts(panel, self._shocks)),
+            **self._shock_facts(),
         }
+
+    def _shock_facts(self) -> dict[str, str]:
+        if self._shocks is not None:
+            return shock_facts(self._training.panel, self._shocks)
+        years = sorted(set(self.shock_years_.get_level_values("year")), reverse=True)  # pickle format 2 has no sizes
+        return {"shock years": listing(years)} if years else {}
 
 
 def by_age(panel: Panel, values: Floats, name: str) -> pd.Series:
@@ -413,28 +381,5 @@ def by_age(panel: Panel, values: Floats, name: str) -> pd.Series:
     return without_gaps(pd.Series(values.ravel(), population_index(panel, panel.ages, "age"), name=name))
 
 
-def _with_rates(listed: FittedAges, groups: AgeGroups) -> FittedAges:
-    """A population's own reading of its ages, at the `groups` for which the model has rates."""
-    own = listed.groups.width_at(groups.start)
-    kept = np.append(
-        True, np.maximum.accumulate(groups.start + np.nan_to_num(own, posinf=np.inf))[:-1] <= groups.start[1:]
-    )
-    has_rows, exposure = ~np.isnan(own[kept]), None
-    if listed.exposure is not None:
-        exposure = np.zeros((kept.sum(), listed.exposure.shape[1]))
-        exposure[has_rows] = listed.exposure[np.isin(listed.groups.start, groups.start[kept])]
-    width = np.where(np.isnan(own), groups.width, own)
-    return FittedAges(replace(listed.groups, start=groups.start[kept], width=width[kept]), exposure, listed.years)
-
-
 def _span(panel: Panel) -> str:
     return f"{panel.periods.start[0]:g} to {panel.periods.start[-1] + panel.periods.width[-1] - 1:g}"
-
-
-def _nearest_exposure(panel: Panel, cells: Cells) -> Floats:
-    """Each row's own exposure in `fit`, or else the latest at its age, for as many years as the row covers."""
-    nearest = np.minimum(np.searchsorted(panel.years, cells.years), len(panel.years) - 1)
-    yearly = panel.exposure / panel.periods.width
-    own, latest = yearly[..., nearest], panel.at_last_seen(yearly)
-    latest[latest == 0] = 1  # an age that nobody reached
-    return cells.pick(np.where(own > 0, own, latest[..., None])) * cells.year_width

@@ -3,7 +3,7 @@
 import numpy as np
 
 from skmort._core.noise import quotient
-from skmort._core.typing import Floats
+from skmort._core.typing import Bools, Floats
 
 
 def drift(years: Floats, index: Floats) -> Floats:
@@ -14,6 +14,11 @@ def drift(years: Floats, index: Floats) -> Floats:
 def horizon(years: Floats, at: Floats) -> Floats:
     """How far each of `at` lies after the last year (positive) or before the first (negative); 0 in between."""
     return at - np.clip(at, years[0], years[-1])
+
+
+def from_first_to_last(seen: Bools) -> Bools:
+    """Fill the gaps between the years, on the last axis, that are marked."""
+    return np.logical_or.accumulate(seen, axis=-1) & np.logical_or.accumulate(seen[..., ::-1], axis=-1)[..., ::-1]
 
 
 def interpolate(years: Floats, index: Floats, at: Floats) -> Floats:

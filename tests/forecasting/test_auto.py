@@ -198,6 +198,19 @@ def test_the_history_of_years_that_a_member_lacks_is_not_its_own(own, other):
     assert members(a=own, b=other) == pytest.approx(0, abs=0.03)
 
 
+@pytest.mark.parametrize(
+    ("own", "other"),
+    [
+        (lambda year: (year < 1982) | (year >= 2005), lambda year: np.exp(0.03 * np.clip(year - 2005, -20, 0))),
+        (lambda year: year < 2005, lambda year: np.exp(0.03 * np.maximum(year - 2005, 0))),
+    ],
+    ids=["in a gap", "later"],
+)
+def test_a_great_rise_in_the_years_that_a_member_lacks_hardly_moves_it(own, other):
+    in_the_same_years = members(a=own, b=lambda year: own(year) * other(year))
+    assert members(a=own, b=other) == pytest.approx(in_the_same_years, abs=0.05)
+
+
 def test_a_member_with_few_years_still_gets_its_familys_trend():
     assert members(a=lambda year: year >= 2017, b=lambda year: 1.2) == pytest.approx(0, abs=0.08)
 

@@ -270,3 +270,55 @@ def test_the_display_shows_the_rates_without_the_shock(wrap):
     X, y = known({})
     assert "without shocks" not in ForecastDisplay.from_estimator(AutoMortalityRegressor().fit(X, y), X, y).data
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("shock_years", [[2016, 2017], "auto"])
+@pytest.mark.parametrize(("first", "width", "share"), [(2016, 2, 1), (2015, 3, 2 / 3), (2013, 4, 0.25), (2014, 5, 0.4)])
+def test_a_period_has_the_excess_of_the_years_in_it(shock_years, first, width, share):
+    model = LeeCarterRegressor(shock_years=shock_years).fit(*known({2016: 0.3, 2017: 0.3}))
+    asked = pd.DataFrame({"age": [80], "year": first, "year_width": width})
+    assert model.predict(asked) / true_rate(80, first + (width - 1) / 2) == pytest.approx(1 + 0.3 * share, abs=0.015)
+
+
+def test_a_shock_does_not_reach_back_into_missing_years():
+    X, y = known({2017: 0.3})
+    kept = ~X.year.between(2009, 2016)
+    asked = pd.DataFrame({"age": 80, "year": [2012, 2016]})
+    assert_allclose(AutoMortalityRegressor().fit(X[kept], y[kept]).predict(asked), true_rate(80, asked.year), rtol=0.02)
+
+
+def test_a_shock_stays_uncertain_when_other_populations_have_later_years():
+    (X, hit), calm = known({2016: 0.3}), known({})[1]
+    rows = pd.concat([X.assign(area="a").join(hit).query("year <= 2016"), X.assign(area="b").join(calm)])
+    model = AutoMortalityRegressor().fit(rows.drop(columns=COUNTS), rows[COUNTS])
+    low, high = model.predict_interval(pd.DataFrame({"area": ["a"], "age": 80, "year": 2017}))[0]
+    assert low < true_rate(80, 2017) < 1.3 * true_rate(80, 2017) < high
+    assert list(model.shock_years_) == [("a", 2016)]
+
+
+def test_a_population_that_comes_or_goes_is_no_shock():
+    X, y = known({})
+    other = X.assign(area="b").join(y.assign(deaths=y.deaths * np.exp(0.015 * (X.year - 2005))))
+    rows = pd.concat([X.assign(area="a").join(y), other.query("1990 < year < 2019")])
+    assert not len(LeeCarterRegressor().fit(rows.drop(columns=COUNTS), rows[COUNTS]).shock_years_)
+
+
+def test_without_exposure_the_oldest_do_not_set_the_size_of_a_shock():
+    X, y = known({2017: 0.2}, "raw")
+    rate = y.deaths / y.exposure * np.where((X.age > 103) & (X.year == 2017), 2, 1)
+    model = LeeCarterRegressor(shock_years=[2017]).fit(X, rate)
+    assert model.summary().facts["shock years"] in ("2017 (+20%)", "2017 (+21%)")
+
+
+def test_a_cause_with_hardly_any_earlier_deaths_has_its_deaths_in_the_named_years():
+    X, y = known({})
+    y = y.assign(deaths=np.where(X.year == 2019, y.deaths / 10, y.deaths / 1e7))
+    with pytest.warns(UserWarning, match="too small"):
+        model = AutoMortalityRegressor(shock_years=[2019]).fit(X, y)
+    last = X.year == 2019
+    assert model.predict(X[last]) @ y.exposure[last] == pytest.approx(y.deaths[last].sum())
+
+
+def test_a_model_that_is_asked_to_find_shocks_says_when_it_cannot():
+    with pytest.warns(UserWarning, match="periods of at most three years"):
+        LeeCarterRegressor(shock_years="auto").fit(*regroup(TRUTH, range(50, 91, 5), 5))

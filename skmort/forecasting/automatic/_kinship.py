@@ -12,6 +12,7 @@ from scipy import special
 from skmort._core.noise import age_kernel, quotient
 from skmort._core.panel import Panel
 from skmort._core.typing import Bools, Floats, Ints
+from skmort.forecasting._index import from_first_to_last
 from skmort.forecasting._prior import ALONE, DEPARTURE, Basis, Prior, shape_departure, stretch
 from skmort.forecasting._working import Observations
 
@@ -68,7 +69,9 @@ def pool(data: Observations, members: Ints, ages: Floats) -> Observations:
         log_rate = quotient((own * levelled[..., years]).sum(axis=0), total)
         return Observations(log_rate, quotient(total**2, (own**2 * noise[..., years]).sum(axis=0)))
 
-    whole, present = mean(np.ones(len(members), dtype=bool), slice(None)), weight.sum(axis=1) > 0
+    whole, seen = mean(np.ones(len(members), dtype=bool), slice(None)), weight.sum(axis=1) > 0
+    # One that comes back has not left: the mean must be right again when it does.
+    present = from_first_to_last(seen)
     kernel = age_kernel(stretch(ages), _BAND_YEARS)
 
     def gap(staying: Bools, years: slice) -> Floats:

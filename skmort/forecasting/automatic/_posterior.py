@@ -5,10 +5,10 @@ in the number of populations.
 """
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 
+from skmort._core.once import Once
 from skmort._core.panel import Panel
 from skmort._core.typing import Floats, Ints
 from skmort.forecasting._prior import (
@@ -25,11 +25,11 @@ from skmort.forecasting._prior import (
     usual_shape,
 )
 from skmort.forecasting._working import Observations, observe
+from skmort.forecasting.automatic._calendars import find_calendars, foreign_movements
 from skmort.forecasting.automatic._kinship import absent_shares, find_kinship, pool
-from skmort.forecasting.automatic._spans import find_spans
 from skmort.forecasting.automatic._system import Design, LayerPrior, System, inverse
 from skmort.forecasting.errors._sources import Linear, Source
-from skmort.forecasting.shocks._excess import Shocks, fade, found_shocks
+from skmort.forecasting.shocks._excess import Shocks, carry, found_shocks
 from skmort.forecasting.shocks._jumps import FADING, Jumps, find_jumps, no_jumps
 
 _OWN_SHARE = 0.6  # of a large population's forecast change; the rest is the mean change of all populations
@@ -41,8 +41,9 @@ class Posterior:
     """The posterior mean without the shocks. Arrays are by population."""
 
     basis: Basis
-    families: list[list[Layer]]  # by span of years, and then by family
-    span: Ints
+    families: list[list[Layer]]  # by calendar, and then by family
+    last_years: Floats  # by calendar
+    calendar: Ints
     family: Ints  # -1 for a population that has none
     populations: list[Layer]  # the shape is NaN at ages without data
     trust: Floats  # the weight of its forecast change in the mean of all
@@ -51,31 +52,31 @@ class Posterior:
 
 def project(posterior: Posterior, fitted_years: Floats, years: Floats) -> tuple[Floats, Floats]:
     """The log rates (population, age, year) in two parts: the smooth and lasting, and the blips and odd cohorts."""
-    at = np.append(years, fitted_years[-1])
+    at = np.concatenate([years, posterior.last_years, fitted_years[-1:]])
     projection = Projection(posterior.basis, fitted_years, at, posterior.populations[0].prior.cohort_fading)
 
     def parts(layer: Layer) -> Floats:
         lasting = projection.lasting(layer)
         return np.array([projection.log_rates(lasting), projection.log_rates(lasting, projection.passing(layer))])
 
-    def change(smooth: Floats) -> Floats:
-        return (smooth - smooth[..., -1:]) * (at > fitted_years[-1])
+    def change(smooth: Floats, since: int) -> Floats:
+        return (smooth - smooth[..., since, None]) * (at > at[since])
 
     own = np.array([parts(layer) for layer in posterior.populations])
     trust = posterior.trust[:, None, None] * np.isfinite(own[:, 0])
     trust = trust / trust.sum(axis=0)
-    of_own_layers = (trust * np.nan_to_num(change(own[:, 0]))).sum(axis=0)
-    mean_change = np.empty_like(own[:, 0])
-    for span, families in enumerate(posterior.families):
-        has_span = posterior.span == span
-        mean_change[has_span] = of_own_layers
+    of_own_layers = (trust * np.nan_to_num(change(own[:, 0], -1))).sum(axis=0)
+    for calendar, families in enumerate(posterior.families):
+        has_calendar, last = posterior.calendar == calendar, len(years) + calendar
+        mean_change = of_own_layers
         for family, shared in enumerate(map(parts, families)):
             is_member = posterior.family == family
-            own[has_span & is_member] += shared
-            mean_change[has_span] += trust[is_member].sum(axis=0) * change(shared[0])
-    smooth, rough = own[:, 0], own[:, 1] - own[:, 0]
-    smooth = smooth + (1 - posterior.own_share[:, None, None]) * (mean_change - change(smooth))
-    return smooth[..., :-1], rough[..., :-1]
+            own[has_calendar & is_member] += shared
+            mean_change = mean_change + trust[is_member].sum(axis=0) * change(shared[0], last)
+        pull = (1 - posterior.own_share[has_calendar, None, None]) * (mean_change - change(own[has_calendar, 0], last))
+        own[has_calendar] += pull[:, None]
+    smooth, whole = own[..., : len(years)].swapaxes(0, 1)
+    return smooth, whole - smooth
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ class Family:
 
     information: Floats  # its part of the layer's equations, as is the next
     moments: Floats
-    jumps: Jumps
+    jumps: Jumps  # by calendar, as found in its years alone; and last, those found in all years
     absent: Floats  # by year: the share of the members that is missing
 
 
@@ -97,7 +98,7 @@ class Process:
         data = observe(panel)
         self.data = replace(data, log_rate=data.log_rate - self.usual[:, None])
         self.design = Design(self.basis, panel.years)
-        self.spans, self.span = find_spans(panel)
+        self.calendars, self.calendar = find_calendars(panel)
         self.jumps = self._jumps(self.data)
 
         calm = self.data.discounting(self.jumps.shock_variance)  # one member's shock is no news about the others
@@ -108,13 +109,15 @@ class Process:
         for members in (np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels) > 1)):
             self.family[members] = len(self.families)
             self.families.append(self._pool(members, calm))
-        self.family_system = lru_cache(len(self.families))(self._family_system)
+        self._once = Once()
 
     def _pool(self, members: Ints, calm: Observations) -> Family:
         whole, data = (pool(own, members, self.panel.mid_ages) for own in (self.data, calm))
-        jumps = self._jumps(Observations(whole.log_rate[None], whole.precision[None])).of(0)
+        calendars = np.unique(np.vstack([self.calendars, np.ones_like(self.calendars[0])]), axis=0)  # all years last
+        precision = whole.precision * calendars[:, None]
+        jumps = self._jumps(Observations(np.broadcast_to(whole.log_rate, precision.shape), precision))
         # Other families count too, as this one's course is part of the mean change that they follow.
-        absent = np.maximum(absent_shares(self.data, members), absent_shares(self.data, np.arange(len(self.span))))
+        absent = np.maximum(absent_shares(self.data, members), absent_shares(self.data, np.arange(len(self.calendar))))
         return Family(self.design.information(data.precision), self.design.moments(data), jumps, absent)
 
     def system(self, population: int) -> System:
@@ -128,55 +131,71 @@ class Process:
             shape = inverse(kin.level[population] ** 2 + kin.curve[population] ** 2 * shape_departure(ages))
             shape += smoothness(ages)
             # A member that was spared its family's jump must be able to take it back.
-            jumps = jumps.widened(self.spans[self.span[population]].own_jumps(self.families[family].jumps))
+            jumps = jumps.widened(self.families[family].jumps.of(self.calendar[population]))
         prior = LayerPrior(sizes, self.basis, self.panel.years, shape, jumps)
         return System.of(prior, self.design.information(self.data.precision[population]))
 
-    def _family_system(self, span: int, family: int) -> System:
-        """Of a family's layer, as its members with that span of years see it."""
-        own, years, kin = self.spans[span], self.panel.years, self.families[family]
-        foreign = own.foreign(self.basis, years, kin.absent, kin.jumps)
-        shape = shape_precision(self.panel.mid_ages)
-        prior = LayerPrior(ALONE, self.basis, years, shape, own.own_jumps(kin.jumps), foreign)
-        return System.of(prior, kin.information.copy())
+    def family_system(self, calendar: int, family: int) -> System:
+        """Of a family's layer, as its members with that calendar see it. The latest is kept."""
+
+        def build() -> System:
+            years, kin = self.panel.years, self.families[family]
+            foreign = foreign_movements(self.calendars[calendar], self.basis, years, kin.absent, kin.jumps.of(-1))
+            shape = shape_precision(self.panel.mid_ages)
+            prior = LayerPrior(ALONE, self.basis, years, shape, kin.jumps.of(calendar), foreign)
+            return System.of(prior, kin.information.copy())
+
+        return self._once.latest(family, calendar, build)
 
     def mean(self) -> tuple[Posterior, Shocks | None]:
-        families, layers, shocks = [], {}, np.zeros((len(self.span), *self.basis.lasting.shape, len(self.panel.years)))
-        for span in range(len(self.spans)):
-            systems = [self.family_system(span, family) for family in range(len(self.families))]
+        families, solved = [], {}
+        for calendar in range(len(self.calendars)):
+            systems = [self.family_system(calendar, family) for family in range(len(self.families))]
             shared = [system.solve(kin.moments) for system, kin in zip(systems, self.families, strict=True)]
             families.append([system.prior.as_layer(own) for system, own in zip(systems, shared, strict=True)])
-            for population in np.flatnonzero(self.span == span).tolist():
-                system, family = self.system(population), self.family[population]
-                unknowns = system.solve(self.design.moments(self.data.of(population)))
-                if family >= 0:
-                    unknowns -= system.absorbed(shared[family])
-                    shocks[population] = systems[family].prior.shocks_of(families[span][family])
-                layer = system.prior.as_layer(unknowns)
-                shocks[population] = self._carried(population, shocks[population] + system.prior.shocks_of(layer))
-                has_data = self.data.precision[population].any(axis=1)
-                layers[population] = replace(layer, shape=np.where(has_data, layer.shape + self.usual, np.nan))
+            for population in np.flatnonzero(self.calendar == calendar).tolist():
+                solved[population] = self._solve(population, shared, families[calendar])
 
-        populations = [layers[population] for population in sorted(layers)]
-        posterior = Posterior(self.basis, families, self.span, self.family, populations, *self._shares())
-        if not shocks.any():
-            return posterior, None
+        layers, shocks = zip(*(solved[population] for population in sorted(solved)), strict=True)
+        last_years = np.array([self.panel.years[calendar][-1] for calendar in self.calendars])
+        trust, own_share = self._shares()
+        posterior = Posterior(
+            self.basis, families, last_years, self.calendar, self.family, list(layers), trust, own_share
+        )
+        return posterior, self._as_shocks(np.array(shocks))
+
+    def _solve(self, population: int, shared: list[Floats], families: list[Layer]) -> tuple[Layer, Floats]:
+        """A population's own layer and all its shocks (wave, year), given each family's unknowns and layer."""
+        system, family = self.system(population), self.family[population]
+        unknowns = system.solve(self.design.moments(self.data.of(population)))
+        layer = system.prior.as_layer(unknowns if family < 0 else unknowns - system.absorbed(shared[family]))
+        shocks = system.prior.shocks_of(layer)
+        if family >= 0:
+            shocks += self.family_system(self.calendar[population], family).prior.shocks_of(families[family])
+        has_data = self.data.precision[population].any(axis=1)
+        layer = replace(layer, shape=np.where(has_data, layer.shape + self.usual, np.nan))
+        return layer, shocks @ self._carry(population, self.panel.periods.start)
+
+    def _as_shocks(self, by_wave: Floats) -> Shocks | None:
+        if not by_wave.any():
+            return None
         chance = self.jumps.chance.copy()  # a small member's shock may show only in its family
         for family, kin in enumerate(self.families):
-            chance[self.family == family] = np.maximum(chance[self.family == family], kin.jumps.chance)
-        return posterior, found_shocks(self.panel, chance, self.basis.waves @ shocks, FADING)
+            members = self.family == family
+            chance[members] = np.maximum(chance[members], kin.jumps.chance[self.calendar[members]])
+        return found_shocks(self.panel, chance, self.basis.waves @ by_wave, FADING)
 
     def errors(self, population: int, years: Floats) -> list[Source]:
         """The posterior's spread: of the population's own layer, and of what that leaves of its family's."""
         own, family = self.system(population), self.family[population]
         projection = Projection(self.basis, self.panel.years, years, ALONE.cohort_fading)
-        carry = self._carried(population, np.eye(len(self.panel.years)), years)
+        to_years = self._carry(population, years)
 
         def course(system: System, unknowns: Floats) -> tuple[Course, Course]:
             layer = system.prior.as_layer(unknowns)
             passing = projection.passing(layer)
             if system.prior.of_shocks.any():
-                passing = replace(passing, indices=passing.indices + system.prior.shocks_of(layer) @ carry)
+                passing = replace(passing, indices=passing.indices + system.prior.shocks_of(layer) @ to_years)
             return projection.lasting(layer), passing
 
         def of_own(normals: Floats, ages: Ints | slice) -> Floats:
@@ -184,7 +203,7 @@ class Process:
 
         if family < 0:
             return [Linear(self.design.size, of_own)]
-        shared = self.family_system(self.span[population], family)
+        shared = self.family_system(self.calendar[population], family)
 
         def through_family(normals: Floats, ages: Ints | slice) -> Floats:
             unknowns = shared.errors(normals.T)
@@ -197,11 +216,10 @@ class Process:
     def _jumps(self, data: Observations) -> Jumps:
         return find_jumps(self.panel, data) if self.seeks_shocks else no_jumps(data)
 
-    def _carried(self, population: int, shocks: Floats, years: Floats | None = None) -> Floats:
-        """A population has the shocks of its own span of years, and beyond it what is left of them."""
-        fitted = self.panel.years
-        is_own = self.spans[self.span[population]].holds(len(fitted))
-        return fade(fitted[is_own], shocks[..., is_own], fitted if years is None else years, FADING)
+    def _carry(self, population: int, years: Floats) -> Floats:
+        """The map (fitted year, year) by which a population has the shocks of its own years, and what they leave."""
+        seen = self.panel.observed[population].any(axis=0)
+        return np.eye(len(seen))[:, seen] @ carry(self.panel.periods.take(np.flatnonzero(seen)), years, FADING)
 
     def _shares(self) -> tuple[Floats, Floats]:
         """Each population's `trust` and `own_share`."""

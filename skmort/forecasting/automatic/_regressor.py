@@ -111,7 +111,7 @@ class AutoMortalityRegressor(PanelRegressor[Posterior]):
         return Process(panel, seeks_shocks=False).errors
 
     def _estimates_with_shocks(self, panel: Panel) -> Estimation:
-        return self._once.get("with shocks", lambda: Process(self._given_panel, self._seeks_shocks).errors)
+        return self._once.get("with shocks", lambda: Process(self._training.to_fit, self._seeks_shocks).errors)
 
     def _record(self, fit: Posterior, panel: Panel) -> None:
         smooth, _ = project(fit, panel.years, panel.years[-1] + np.array([0, 10]))

@@ -146,7 +146,8 @@ def _fit_ages(
     grid = Grid(whole.response[block], whole.weight[block], poisson)
     if poisson and not grid.response.any():
         raise ValueError(
-            f"The rows{panel.describe(population)} have no deaths at all. Drop them, or merge populations."
+            f"The rows{panel.describe(population)} have no deaths at all in the years that are fitted. Drop them, or "
+            "merge populations."
         )
     cohorts = _find_cohorts(panel, ages, years, grid.weight > 0) if spec.cohort else None
     shift = 0.0 if offset is None else offset[block]

@@ -94,7 +94,7 @@ class ErrorModel:
             Separable(nearby, None, outer=np.sqrt(common * standing), key="standing", correlated=True),
             Separable(None, None, outer=np.sqrt((1 - common) * standing)),
             *self._stale(population),
-            *([] if self.shocks is None else self.shocks.errors(population, at)),
+            *([] if self.shocks is None else self.shocks.errors(population, years[-1], at)),
         ]
         return [source.at_ages(self.ages) for source in sources]
 

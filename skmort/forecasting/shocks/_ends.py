@@ -48,11 +48,11 @@ def warn_of_shocks_at_the_ends(panel: Panel) -> None:
 def _levels(panel: Panel) -> tuple[Floats, Floats]:
     """Each year's level and its precision: first of all populations together, and then of each."""
     surfaces: tuple[Floats, Floats]
-    find: Callable[[Floats, Floats], tuple[Floats, Floats]]
+    find: Callable[[Floats, Floats, Floats], tuple[Floats, Floats]]
     if panel.noise.has_exposure:
         find, surfaces = level_of_deaths, (panel.rate * panel.exposure, panel.exposure)
     else:
         find, surfaces = level_of_rates, (panel.log_rate, _WITHOUT_NOISE * panel.observed)
-    together = find(*(own.reshape(1, -1, len(panel.years)) for own in surfaces))
-    level, precision = map(np.vstack, zip(together, find(*surfaces), strict=True))
+    together = find(panel.years, *(own.reshape(1, -1, len(panel.years)) for own in surfaces))
+    level, precision = map(np.vstack, zip(together, find(panel.years, *surfaces), strict=True))
     return level, precision

@@ -7,8 +7,7 @@ import numpy as np
 from skmort._core.cells import Periods
 from skmort._core.noise import age_kernel, quotient
 from skmort._core.panel import Panel
-from skmort._core.typing import Bools, Floats
-from skmort.forecasting._index import horizon, interpolate
+from skmort._core.typing import Bools, Floats, Ints
 from skmort.forecasting.errors._sources import Separable, Source
 
 _NOTABLE, _NOTABLE_BY_CHANCE = 0.03, 0.025  # an excess, and the same times its chance
@@ -16,6 +15,7 @@ _RECURRING = 0.1  # the largest excess that intervals allow for
 _MAY_LAST = 0.3  # the standard deviation of the share of an excess that never fades
 _SMOOTHING_AGES = 5.0
 _PRIOR_DEATHS = 50.0  # a year's excess over all ages counts as much as this many deaths at each
+_RADIX = 1e5
 
 
 @dataclass(frozen=True)
@@ -28,36 +28,56 @@ class Shocks:
     fading: float  # the share that is left a year later; 0 for named years, which end when the user says
 
     def at(self, years: Floats) -> Floats:
-        """The excess (population, age, year) in any years."""
-        period = self.periods.containing(years)
-        left = fade(self.periods.middle, self.excess, years, self.fading) if self.fading else 0.0
-        return np.where(period >= 0, self.excess[..., period], left)
+        """The excess (population, age, year) in any single years."""
+        return self.excess @ carry(self.periods, years, self.fading)
+
+    def of_rows(self, population: Ints, age: Ints, periods: Periods) -> Floats:
+        """The excess of rows, each over all the years of its period."""
+        n_years = np.ceil(periods.width).astype(np.intp)
+        row = np.repeat(np.arange(len(n_years)), n_years)
+        since_start = np.arange(len(row)) - (np.cumsum(n_years) - n_years)[row]
+        years, year = np.unique(periods.start[row] + since_start, return_inverse=True)
+        return np.log(np.bincount(row, np.exp(self.at(years)[population[row], age[row], year])) / n_years)
 
     def taken_from(self, panel: Panel) -> Panel:
         """The panel as it would have been without the shocks."""
-        return panel.raised_by(-self.at(panel.years))
+        return panel.raised_by(-self.at(panel.periods.start))
 
-    def recurring(self, years: Floats) -> Floats:
+    def recurring(self, panel: Panel) -> Floats:
         """The part of the excess that a bad year may bring again. The rest would widen every year's interval."""
-        return _RECURRING * np.tanh(self.at(years) / _RECURRING)
+        return _RECURRING * np.tanh(self.at(panel.periods.start) / _RECURRING)
 
-    def errors(self, population: int, years: Floats) -> list[Source]:
+    def errors(self, population: int, last_year: float, years: Floats) -> list[Source]:
         """What is left of a shock is an average: in a later year it may be there in full, or gone. Some may stay."""
         if not self.fading:
             return []
-        left = self.fading ** np.maximum(years - self.periods.middle[-1], 0)
+        left = self.fading ** np.maximum(years - last_year, 0)
         spreads = np.column_stack([np.sqrt(left * (1 - left)), _MAY_LAST * (1 - left)])
-        return [Separable(self.excess[population, :, -1:], spreads, key="shock")]
+        latest = self.excess[population] @ carry(self.periods, np.array([last_year]), self.fading)
+        return [Separable(latest, spreads, key="shock")]
 
 
-def fade(years: Floats, excess: Floats, at: Floats, fading: float) -> Floats:
-    """Carry an excess from `years`, its last axis, to others."""
-    return interpolate(years, excess, at) * fading ** np.abs(horizon(years, at))
+def carry(periods: Periods, years: Floats, fading: float) -> Floats:
+    """The map (period, year) of an excess to single years. It fades from the latest period that has begun by then."""
+    latest = np.searchsorted(periods.start, years, side="right") - 1
+    years_after = np.maximum(np.floor(years - periods.end[latest]) + 1, 0)
+    return (np.arange(len(periods))[:, None] == latest) * fading**years_after
+
+
+def exposure_to_weigh(panel: Panel) -> Floats:
+    """The exposure; where that is unknown, the years lived in a life table of each population's mean rates."""
+    if panel.noise.has_exposure:
+        return panel.exposure
+    width = np.where(panel.groups.is_open, 10, panel.groups.width)
+    hazard = width * quotient(panel.rate.sum(axis=-1), panel.observed.sum(axis=-1))
+    entering = np.exp(hazard - np.cumsum(hazard, axis=1))
+    lived = entering * width * quotient(-np.expm1(-hazard), hazard, 1.0)
+    return _RADIX * lived[..., None] * panel.observed
 
 
 def found_shocks(panel: Panel, chance: Floats, excess: Floats, fading: float) -> Shocks:
     """A year is reported if the fit puts a notable excess down to a shock. A doubtful one must be larger."""
-    deaths = panel.rate * panel.exposure
+    deaths = panel.rate * exposure_to_weigh(panel)
     size = np.abs(np.log(quotient(deaths.sum(axis=1), (deaths * np.exp(-excess)).sum(axis=1), 1.0)))
     return Shocks(panel.periods, (size > _NOTABLE) & (chance * size > _NOTABLE_BY_CHANCE), excess, fading)
 
@@ -65,12 +85,14 @@ def found_shocks(panel: Panel, chance: Floats, excess: Floats, fading: float) ->
 def measure_named_shocks(panel: Panel, is_named: Bools, log_rate: Floats) -> Shocks:
     """Set the named years' deaths against those expected from `log_rate`, and smooth the ratio over age."""
     present = panel.observed & is_named & np.isfinite(log_rate)
-    rate = np.exp(np.where(present, log_rate, 0))
-    # Without a known exposure, each cell counts as a good many deaths.
-    expected = present * (rate * panel.exposure if panel.noise.has_exposure else _PRIOR_DEATHS)
-    deaths = expected * quotient(panel.rate, rate)
-    overall = (deaths.sum(axis=1, keepdims=True) + 1) / (expected.sum(axis=1, keepdims=True) + 1)
+    exposure = present * exposure_to_weigh(panel)
+    deaths, expected = panel.rate * exposure, np.exp(np.where(present, log_rate, 0)) * exposure
+    least = np.minimum(expected.sum(axis=1), 1) / 2  # for a year without deaths
+    total = np.maximum(deaths.sum(axis=1), least)
+
+    def to_total(values: Floats) -> Floats:
+        return quotient(total, values.sum(axis=1), 1.0)[:, None]
+
     kernel = age_kernel(panel.mid_ages, np.minimum(_SMOOTHING_AGES, 1 + panel.mid_ages))
-    ratio = (kernel @ deaths + _PRIOR_DEATHS * overall) / (kernel @ expected + _PRIOR_DEATHS)
-    ratio *= overall * quotient(expected.sum(axis=1), (ratio * expected).sum(axis=1), 1.0)[:, None]  # keep the total
-    return Shocks(panel.periods, present.sum(axis=1) > 0, np.log(ratio), 0.0)
+    shape = (kernel @ deaths + _PRIOR_DEATHS) / (kernel @ (expected * to_total(expected)) + _PRIOR_DEATHS)
+    return Shocks(panel.periods, present.sum(axis=1) > 0, np.log(shape * to_total(shape * expected)), 0.0)

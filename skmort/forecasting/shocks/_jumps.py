@@ -56,7 +56,7 @@ def find_jumps(panel: Panel, data: Observations) -> Jumps:
     """`data` are on the panel's years."""
     if not can_show_shocks(panel.periods):
         return no_jumps(data)
-    chances = find_chances(panel.periods, *level_of_rates(data.log_rate, data.precision))
+    chances = find_chances(panel.periods, *level_of_rates(panel.years, data.log_rate, data.precision))
     changes, years = chances.changes, panel.years
     # Amid much noise, every year keeps a fair chance of a shock. That is no evidence.
     negligible = _NEGLIGIBLE + _HIDDEN * changes.noise / (changes.noise + _USUAL_SIZE**2)
