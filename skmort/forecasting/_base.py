@@ -37,7 +37,7 @@ from skmort.forecasting._oldest import (
 )
 from skmort.forecasting._training import Training, arrange, nearest_exposure, with_rates
 from skmort.forecasting.automatic._posterior import Process
-from skmort.forecasting.errors._calibration import compare, measure_miss, residual_variance
+from skmort.forecasting.errors._calibration import Turns, compare, measure_miss, residual_variance
 from skmort.forecasting.errors._estimates import Cells as TrainingCells
 from skmort.forecasting.errors._model import ErrorModel, Miss, index_source, total_variance
 from skmort.forecasting.errors._sources import Estimation, Source
@@ -72,7 +72,7 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
     _solution: Fit
     _shocks: Shocks | None
     shock_years: ShockYears
-    _calm_turn = (0.007, 0.0042)  # see `measure_miss`
+    _turns = Turns(0.007, 0.0042, per_swing=0.5)
     _remedy_for_small_data = (
         "Use AutoMortalityRegressor, which borrows from nearby ages and related populations, or group the ages."
     )
@@ -288,7 +288,7 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
         if self._shocks is not None:
             recurring = self._shocks.recurring(panel)
             panel, fitted = panel.raised_by(recurring), fitted + recurring
-        return measure_miss(panel, fitted, estimation, self._refit, self._settings.fewest_years, self._calm_turn)
+        return measure_miss(panel, fitted, estimation, self._refit, self._settings.fewest_years, self._turns)
 
     def _errors(self, panel: Panel, forecast: Forecast, cells: Cells) -> ErrorModel:
         miss = self._once.get("miss", lambda: self._measure_miss(panel))

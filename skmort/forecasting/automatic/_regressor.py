@@ -14,6 +14,7 @@ from skmort._input.panel import Cells
 from skmort.forecasting._base import PanelRegressor, Settings, by_age
 from skmort.forecasting._forecast import Forecast, common_movement
 from skmort.forecasting.automatic._posterior import Posterior, Process, project
+from skmort.forecasting.errors._calibration import Turns
 from skmort.forecasting.errors._sources import Estimation
 from skmort.forecasting.shocks._excess import Shocks
 from skmort.forecasting.shocks._named import ShockYears, is_auto
@@ -58,7 +59,8 @@ class AutoMortalityRegressor(PanelRegressor[Posterior]):
 
     _solution: Posterior
     _seeks_shocks: bool
-    _calm_turn = (0.003, 0.002)  # it follows the recent pace, so less of a turn takes it by surprise
+    # It follows the recent pace. So a slow turn surprises it less, and a swing that ends misleads it more.
+    _turns = Turns(0.003, 0.002, per_swing=0.8)
     _remedy_for_small_data = (
         "Fit a larger, related population with it, or use ParametricLawRegressor('gompertz') on adults."
     )

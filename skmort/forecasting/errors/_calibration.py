@@ -27,9 +27,17 @@ _OTHER_POPULATIONS = 0.5  # what all the others together count for, beside a pop
 _STALLED = -0.003  # mortality that falls more slowly than this, or rises, has seldom gone on so
 _TURN_PER_STALL = 1.5
 _DEEPEST_STALL = 0.03  # a steeper rise is a trend of another kind, such as a new cause of death
-_TURN_PER_SWING = 0.7  # the least that a trend is wrong by, as a share of the past swings of its five-year pace
 
 Refit = Callable[[Panel, Floats], Forecast]
+
+
+@dataclass(frozen=True)
+class Turns:
+    """The allowance for turns in the yearly trend, as standard deviations."""
+
+    at_30: float  # in any population, however calm its past
+    at_90: float
+    per_swing: float  # the least that a trend is wrong by, as a share of the past swings of its five-year pace
 
 
 @dataclass(frozen=True)
@@ -69,12 +77,9 @@ def measure_miss(
     estimation: Estimation,
     refit: Refit,
     fewest_years: int,
-    calm_turn: tuple[float, float],
+    turns: Turns,
 ) -> Miss:
-    """`refit` needs at least `fewest_years` of each population.
-
-    `calm_turn` is the standard deviation of a turn in the yearly trend of any population, at ages 30 and 90.
-    """
+    """`refit` needs at least `fewest_years` of each population."""
     within, swings = residual_variance(panel, fitted), past_swings(panel)
     caveats: list[list[str]] = [[] for _ in panel.populations]
     trials = list(_trials(panel, _estimation_by_horizon(panel, estimation), refit, fewest_years, caveats))
@@ -100,15 +105,16 @@ def measure_miss(
     return Miss(
         within,
         standing,
-        _with_turns(growing, swings, np.interp(panel.mid_ages, [30, 90], calm_turn)[:, None]),
+        _with_turns(growing, swings, panel.mid_ages, turns),
         correlate(panel.populations, past_errors),
         caveats,
     )
 
 
-def _with_turns(measured: Floats, swings: Swings, calm: Floats) -> Floats:
+def _with_turns(measured: Floats, swings: Swings, ages: Floats, turns: Turns) -> Floats:
+    calm = np.interp(ages, [30, 90], [turns.at_30, turns.at_90])[:, None]
     stalled = _TURN_PER_STALL * np.clip(swings.mean - _STALLED, 0, _DEEPEST_STALL)
-    least = TREND_MEMORY * _TURN_PER_SWING**2 * swings.variance
+    least = TREND_MEMORY * turns.per_swing**2 * swings.variance
     return np.maximum(measured, least) + TREND_MEMORY * (calm**2 + stalled**2)
 
 
