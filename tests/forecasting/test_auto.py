@@ -222,3 +222,24 @@ def test_hungarys_past_does_not_move_austria(external, first):
     later = rows.query("country == 'AUT' and year == 2019 and age >= 40").assign(year=2040)
     ragged, even = (AutoMortalityRegressor().fit(r, r[COUNTS]).predict(later) for r in (rows, rows[rows.year >= first]))
     assert np.abs(np.log(ragged / even).mean()) < 0.025
+
+
+def scheme_beside_its_nation(first, last):
+    """The nation has a pandemic in 2016-18, and the scheme has 0.8 of its rates and 2,000 deaths a year."""
+    X, y = regroup(single_ages(60).query("year >= 1995"), range(60, 90), end=90)
+    nation = X.join(y.assign(deaths=y.deaths * (1 + X.year.map({2016: 0.18, 2017: 0.22, 2018: 0.1}).fillna(0))))
+    scheme = nation[nation.year.between(first, last)]
+    scheme = scheme.assign(deaths=np.random.default_rng(0).poisson(scheme.deaths / 500), exposure=scheme.exposure / 400)
+    rows = pd.concat([nation.assign(lives="nation"), scheme.assign(lives="scheme")])
+    model = AutoMortalityRegressor().fit(rows.drop(columns=COUNTS), rows[COUNTS])
+    asked = pd.DataFrame({"lives": "scheme", "age": range(65, 90)})
+    return lambda year: np.mean(model.predict(asked.assign(year=year)) / true_rate(asked.age, year)) / 0.8
+
+
+@pytest.mark.parametrize(("first", "last"), [(2015, 2017), (2016, 2018), (2016, 2019), (2017, 2019), (2014, 2018)])
+def test_a_short_scheme_does_not_take_its_nations_pandemic_for_a_trend(first, last):
+    assert scheme_beside_its_nation(first, last)(2035) == pytest.approx(1, abs=0.1)
+
+
+def test_a_scheme_whose_data_end_before_a_pandemic_gets_its_nations():
+    assert_allclose(list(map(scheme_beside_its_nation(2006, 2015), [2016, 2017, 2019])), [1.18, 1.22, 1], atol=0.05)

@@ -128,7 +128,7 @@ def test_a_shock_of_any_size_is_remembered_when_ordinary_years_follow(size, cour
 
 
 @pytest.mark.parametrize("size", [-0.25, 0.15, 0.5])
-@pytest.mark.parametrize("first", [1995, 2010, 2013])
+@pytest.mark.parametrize("first", [1998, 2010, 2013])
 def test_a_step_that_has_lasted_is_followed_and_is_no_trend(size, first):
     model = AutoMortalityRegressor().fit(*known(dict.fromkeys(range(first, 2020), size)))
     assert error(model) == pytest.approx(np.log1p(size), abs=0.04)
@@ -322,3 +322,13 @@ def test_a_cause_with_hardly_any_earlier_deaths_has_its_deaths_in_the_named_year
 def test_a_model_that_is_asked_to_find_shocks_says_when_it_cannot():
     with pytest.warns(UserWarning, match="periods of at most three years"):
         LeeCarterRegressor(shock_years="auto").fit(*regroup(TRUTH, range(50, 91, 5), 5))
+
+
+@pytest.mark.parametrize("named", [2012, 2012.5])
+def test_a_year_that_is_labelled_by_its_middle_is_named_either_way(named):
+    model = LeeCarterRegressor(shock_years=[named]).fit(X.assign(year=X.year + 0.5), Y)
+    assert set(model.shock_years_.get_level_values("year")) == {2012.5}
+
+
+def test_calm_denmark_has_no_shock():
+    assert not len(AutoMortalityRegressor().fit(*denmark()).shock_years_)

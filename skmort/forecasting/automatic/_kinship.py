@@ -9,20 +9,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from skmort._core.noise import age_kernel, quotient
+from skmort._core.noise import quotient
 from skmort._core.panel import Panel
-from skmort._core.typing import Bools, Floats, Ints
-from skmort.forecasting._index import from_first_to_last
+from skmort._core.typing import Floats, Ints
 from skmort.forecasting._prior import ALONE, DEPARTURE, Basis, Prior, shape_departure, stretch
 from skmort.forecasting._working import Observations
+from skmort.forecasting.automatic._pooling import levelled_rates
 
 _MOVEMENTS = np.array([0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 3.0])  # as multiples of `DEPARTURE`
 _LEVELS = np.array([0.02, 0.06, 0.15, 0.5, 3.0])
 _CURVES = np.array([0.015, 0.04, 0.08, 0.15, 0.3, 0.6, 1.5])
 _BAND_YEARS = 10
-_LINK_YEARS = 3
 _STRANGE = 3.0  # the log odds by which a population's history must speak against its family
-_LIKENESS = 0.1  # populations are pooled as if their cells differed by this much, so that no giant drowns the rest
 
 
 @dataclass(frozen=True)
@@ -58,73 +56,11 @@ def find_kinship(panel: Panel, basis: Basis, data: Observations) -> Kinship:
         sizes = _shape_sizes(panel.mid_ages, apart)[1]
 
 
-def pool(data: Observations, members: Ints, ages: Floats) -> Observations:
-    """The mean of some populations, as if it were one. Where one enters or leaves, the others carry the level on."""
-    weight, levelled = _levelled(data, members)
-    noise = quotient(1.0, data.precision[members])
-
-    def mean(chosen: Bools, years: slice) -> Observations:
-        own = chosen[:, None, None] * weight[..., years]
-        total = own.sum(axis=0)
-        log_rate = quotient((own * levelled[..., years]).sum(axis=0), total)
-        return Observations(log_rate, quotient(total**2, (own**2 * noise[..., years]).sum(axis=0)))
-
-    whole, seen = mean(np.ones(len(members), dtype=bool), slice(None)), weight.sum(axis=1) > 0
-    # One that comes back has not left: the mean must be right again when it does.
-    present = from_first_to_last(seen)
-    kernel = age_kernel(stretch(ages), _BAND_YEARS)
-
-    def gap(staying: Bools, years: slice) -> Floats:
-        """By age: how far the mean of all lies above that of those who stay."""
-        part = mean(staying, years)
-        precision = _weights(part.precision)
-        gaps = (precision * (whole.log_rate[:, years] - part.log_rate)).sum(axis=1)
-        return kernel @ gaps / (kernel @ precision.sum(axis=1) + _LIKENESS**-2)
-
-    changes = np.flatnonzero((present[:, 1:] != present[:, :-1]).any(axis=0)) + 1
-    bounds, links = [0, *changes, present.shape[1]], np.zeros_like(whole.log_rate)
-    for previous, year, following in zip(bounds, bounds[1:], bounds[2:], strict=False):
-        staying = present[:, year - 1] & present[:, year]
-        before, after = slice(max(year - _LINK_YEARS, previous), year), slice(year, min(year + _LINK_YEARS, following))
-        links[:, :year] += (gap(staying, after) - gap(staying, before))[:, None]
-    # The level stays that of the years with the most members, from which their departures are measured.
-    return Observations(whole.log_rate + links - links[:, [present.sum(axis=0).argmax()]], whole.precision)
-
-
-def absent_shares(data: Observations, members: Ints) -> Floats:
-    """By year: the share of the weight in the mean of some populations that is missing."""
-    by_year = _weights(data.precision[members]).sum(axis=1)
-    usual = by_year.sum(axis=1) / (by_year > 0).sum(axis=1)
-    return usual @ (by_year == 0) / usual.sum()
-
-
-def _weights(precision: Floats) -> Floats:
-    return precision / (1 + _LIKENESS**2 * precision)
-
-
-def _levelled(data: Observations, members: Ints, by_age: bool = True) -> tuple[Floats, Floats]:
-    """Some populations' weights in their mean, and their log rates less their own levels.
-
-    Without that, the mean would jump wherever one of them enters or leaves.
-    """
-    precision, log_rate = data.precision[members], data.log_rate[members]
-    weight, level = _weights(precision), np.zeros((len(members), 1, 1))
-    total, own_total = weight.sum(axis=0), weight.sum(axis=2, keepdims=True)
-    for _ in range(3):
-        mean = quotient((weight * (log_rate - level)).sum(axis=0), total)
-        gaps = (weight * (log_rate - mean)).sum(axis=2, keepdims=True)
-        level = gaps.sum(axis=1, keepdims=True) / own_total.sum(axis=1, keepdims=True)
-        if by_age:
-            level = level + (gaps - level * own_total) / (own_total + _LIKENESS**-2)
-            level -= quotient((level * own_total).sum(axis=0), own_total.sum(axis=0))
-    return weight, log_rate - level
-
-
 def _differences(data: Observations, family: Ints) -> Observations:
     """Each population's log rates less those of the others in its family."""
     difference, precision = np.zeros_like(data.log_rate), np.zeros_like(data.precision)
     for members in (np.flatnonzero(family == label) for label in np.unique(family)):
-        weight, levelled = _levelled(data, members, by_age=False)
+        weight, levelled = levelled_rates(data, members, by_age=False)
         noise = quotient(1.0, data.precision[members])
         total, of_rates, of_noise = (own.sum(axis=0) - own for own in (weight, weight * levelled, weight**2 * noise))
         shared = (weight > 0) & (total > 1e-9 * weight)

@@ -10,7 +10,7 @@ import numpy as np
 
 from skmort._core.once import Once
 from skmort._core.panel import Panel
-from skmort._core.typing import Floats, Ints
+from skmort._core.typing import Bools, Floats, Ints
 from skmort.forecasting._prior import (
     ALONE,
     DEPARTURE,
@@ -25,14 +25,16 @@ from skmort.forecasting._prior import (
     usual_shape,
 )
 from skmort.forecasting._working import Observations, observe
-from skmort.forecasting.automatic._calendars import find_calendars, foreign_movements
-from skmort.forecasting.automatic._kinship import absent_shares, find_kinship, pool
+from skmort.forecasting.automatic._calendars import Outlook, absent_shares, find_calendars
+from skmort.forecasting.automatic._kinship import find_kinship
+from skmort.forecasting.automatic._pooling import pool
 from skmort.forecasting.automatic._system import Design, LayerPrior, System, inverse
 from skmort.forecasting.errors._sources import Linear, Source
 from skmort.forecasting.shocks._excess import Shocks, carry, found_shocks
 from skmort.forecasting.shocks._jumps import FADING, Jumps, find_jumps, no_jumps
 
 _OWN_SHARE = 0.6  # of a large population's forecast change; the rest is the mean change of all populations
+_ORDINARY_YEARS = 3
 _SMALL_POPULATION = 200.0  # deaths a year at which a population's own trend is trusted half as much
 
 
@@ -85,8 +87,8 @@ class Family:
 
     information: Floats  # its part of the layer's equations, as is the next
     moments: Floats
-    jumps: Jumps  # by calendar, as found in its years alone; and last, those found in all years
-    absent: Floats  # by year: the share of the members that is missing
+    jumps: list[Jumps]  # by calendar, as is the next
+    outlooks: list[Outlook]
 
 
 class Process:
@@ -108,17 +110,31 @@ class Process:
         self.family, self.families = np.full(n_populations, -1), list[Family]()
         for members in (np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels) > 1)):
             self.family[members] = len(self.families)
-            self.families.append(self._pool(members, calm))
+            self.families.append(self._pool(members))
         self._once = Once()
 
-    def _pool(self, members: Ints, calm: Observations) -> Family:
-        whole, data = (pool(own, members, self.panel.mid_ages) for own in (self.data, calm))
-        calendars = np.unique(np.vstack([self.calendars, np.ones_like(self.calendars[0])]), axis=0)  # all years last
-        precision = whole.precision * calendars[:, None]
-        jumps = self._jumps(Observations(np.broadcast_to(whole.log_rate, precision.shape), precision))
+    def _pool(self, members: Ints) -> Family:
+        jumps = self._family_jumps(pool(self.data, members, self.panel))
+        # Where the family has a shock itself, its layer has room for the members'.
+        unshared = self.jumps.shock_variance * (1 - np.max([own.chance for own in jumps], axis=0)) ** 2
+        data = pool(self.data.discounting(unshared), members, self.panel)
         # Other families count too, as this one's course is part of the mean change that they follow.
-        absent = np.maximum(absent_shares(self.data, members), absent_shares(self.data, np.arange(len(self.calendar))))
-        return Family(self.design.information(data.precision), self.design.moments(data), jumps, absent)
+        everyone = np.arange(len(self.calendar))
+        absent = np.maximum(*(absent_shares(self.panel, self.data.precision, own) for own in (members, everyone)))
+        outlooks = [Outlook.of(self.panel.periods, calendar, absent) for calendar in self.calendars]
+        information, moments = self.design.information(data.precision), self.design.moments(data)
+        return Family(information, moments, jumps, outlooks)
+
+    def _family_jumps(self, data: Observations) -> list[Jumps]:
+        """By calendar. Those up to its last year are found without hindsight, which only the others could give."""
+        positions = np.arange(len(self.panel.years))
+        ends, end = np.unique([positions[calendar][-1] for calendar in self.calendars], return_inverse=True)
+        is_known = positions <= ends[:, None]
+        precision = data.precision * is_known[:, None]
+        found = self._jumps(Observations(np.broadcast_to(data.log_rate, precision.shape), precision))
+        return [
+            found.of(own).scaled(1.0 * is_known[own]).widened(found.of(-1).scaled(1.0 * ~is_known[own])) for own in end
+        ]
 
     def system(self, population: int) -> System:
         """Of a population's own layer, given that of its family."""
@@ -130,8 +146,10 @@ class Process:
             sizes = DEPARTURE.scaled(kin.movement[population])
             shape = inverse(kin.level[population] ** 2 + kin.curve[population] ** 2 * shape_departure(ages))
             shape += smoothness(ages)
-            # A member that was spared its family's jump must be able to take it back.
-            jumps = jumps.widened(self.families[family].jumps.of(self.calendar[population]))
+            # A member that was spared its family's jump may take it back, if it has ordinary years to show that.
+            shared, seen = self.families[family].jumps[self.calendar[population]], self._seen(population)
+            evidence = np.clip((1 - shared.chance[seen]).sum() / _ORDINARY_YEARS, 0.1, 1)
+            jumps = jumps.widened(shared.scaled(seen * evidence**2))
         prior = LayerPrior(sizes, self.basis, self.panel.years, shape, jumps)
         return System.of(prior, self.design.information(self.data.precision[population]))
 
@@ -139,10 +157,10 @@ class Process:
         """Of a family's layer, as its members with that calendar see it. The latest is kept."""
 
         def build() -> System:
-            years, kin = self.panel.years, self.families[family]
-            foreign = foreign_movements(self.calendars[calendar], self.basis, years, kin.absent, kin.jumps.of(-1))
-            shape = shape_precision(self.panel.mid_ages)
-            prior = LayerPrior(ALONE, self.basis, years, shape, kin.jumps.of(calendar), foreign)
+            kin, shape = self.families[family], shape_precision(self.panel.mid_ages)
+            outlook, jumps = kin.outlooks[calendar], kin.jumps[calendar]
+            foreign = outlook.foreign(self.basis, jumps)
+            prior = LayerPrior(ALONE, self.basis, self.panel.years, shape, outlook.split(jumps)[0], foreign)
             return System.of(prior, kin.information.copy())
 
         return self._once.latest(family, calendar, build)
@@ -169,29 +187,32 @@ class Process:
         system, family = self.system(population), self.family[population]
         unknowns = system.solve(self.design.moments(self.data.of(population)))
         layer = system.prior.as_layer(unknowns if family < 0 else unknowns - system.absorbed(shared[family]))
-        shocks = system.prior.shocks_of(layer)
+        of_own, of_family = self._carries(population)
+        shocks = system.prior.shocks_of(layer) @ of_own
         if family >= 0:
-            shocks += self.family_system(self.calendar[population], family).prior.shocks_of(families[family])
+            prior = self.family_system(self.calendar[population], family).prior
+            shocks += prior.shocks_of(families[family]) @ of_family
         has_data = self.data.precision[population].any(axis=1)
         layer = replace(layer, shape=np.where(has_data, layer.shape + self.usual, np.nan))
-        return layer, shocks @ self._carry(population, self.panel.periods.start)
+        return layer, shocks
 
     def _as_shocks(self, by_wave: Floats) -> Shocks | None:
         if not by_wave.any():
             return None
-        chance = self.jumps.chance.copy()  # a small member's shock may show only in its family
-        for family, kin in enumerate(self.families):
-            members = self.family == family
-            chance[members] = np.maximum(chance[members], kin.jumps.chance[self.calendar[members]])
+        chance = self.jumps.chance.copy()
+        for population in np.flatnonzero(self.family >= 0):  # a small member's shock may show only in its family
+            shared = self.families[self.family[population]].jumps[self.calendar[population]]
+            chance[population] = np.maximum(chance[population], shared.chance)
         return found_shocks(self.panel, chance, self.basis.waves @ by_wave, FADING)
 
     def errors(self, population: int, years: Floats) -> list[Source]:
         """The posterior's spread: of the population's own layer, and of what that leaves of its family's."""
         own, family = self.system(population), self.family[population]
         projection = Projection(self.basis, self.panel.years, years, ALONE.cohort_fading)
-        to_years = self._carry(population, years)
+        onward = carry(self.panel.periods, years, FADING)
+        carry_own, carry_family = (own @ onward for own in self._carries(population))
 
-        def course(system: System, unknowns: Floats) -> tuple[Course, Course]:
+        def course(system: System, unknowns: Floats, to_years: Floats) -> tuple[Course, Course]:
             layer = system.prior.as_layer(unknowns)
             passing = projection.passing(layer)
             if system.prior.of_shocks.any():
@@ -199,7 +220,7 @@ class Process:
             return projection.lasting(layer), passing
 
         def of_own(normals: Floats, ages: Ints | slice) -> Floats:
-            return projection.log_rates(*course(own, own.errors(normals.T)), ages)
+            return projection.log_rates(*course(own, own.errors(normals.T), carry_own), ages)
 
         if family < 0:
             return [Linear(self.design.size, of_own)]
@@ -207,8 +228,8 @@ class Process:
 
         def through_family(normals: Floats, ages: Ints | slice) -> Floats:
             unknowns = shared.errors(normals.T)
-            lasting, passing = course(shared, unknowns)
-            lasting_back, passing_back = course(own, -own.absorbed(unknowns))
+            lasting, passing = course(shared, unknowns, carry_family)
+            lasting_back, passing_back = course(own, -own.absorbed(unknowns), carry_own)
             return projection.log_rates(lasting + lasting_back, passing + passing_back, ages)
 
         return [Linear(self.design.size, of_own), Linear(self.design.size, through_family, key=("family", family))]
@@ -216,10 +237,20 @@ class Process:
     def _jumps(self, data: Observations) -> Jumps:
         return find_jumps(self.panel, data) if self.seeks_shocks else no_jumps(data)
 
-    def _carry(self, population: int, years: Floats) -> Floats:
-        """The map (fitted year, year) by which a population has the shocks of its own years, and what they leave."""
-        seen = self.panel.observed[population].any(axis=0)
-        return np.eye(len(seen))[:, seen] @ carry(self.panel.periods.take(np.flatnonzero(seen)), years, FADING)
+    def _seen(self, population: int) -> Bools:
+        return self.panel.observed[population].sum(axis=0) > 0
+
+    def _carries(self, population: int) -> tuple[Floats, Floats]:
+        """Maps (year, year) from the shocks of a population's own layer, and of its family's, to the population's.
+
+        In a year that it lacks, its own fade. So do the family's, as far as it does not inherit that year's.
+        """
+        seen, periods, family = self._seen(population), self.panel.periods, self.family[population]
+        fading = np.eye(len(seen))[:, seen] @ carry(periods.take(seen), periods.start, FADING)
+        if family < 0:
+            return fading, fading
+        inherited = self.families[family].outlooks[self.calendar[population]].inherited
+        return fading, fading * (1 - inherited * ~seen) + np.diag(~seen)
 
     def _shares(self) -> tuple[Floats, Floats]:
         """Each population's `trust` and `own_share`."""

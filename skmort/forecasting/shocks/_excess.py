@@ -10,7 +10,7 @@ from skmort._core.panel import Panel
 from skmort._core.typing import Bools, Floats, Ints
 from skmort.forecasting.errors._sources import Separable, Source
 
-_NOTABLE, _NOTABLE_BY_CHANCE = 0.03, 0.025  # an excess, and the same times its chance
+_NOTABLE, _NOTABLE_BY_CHANCE = 0.03, 0.022  # an excess, and the same times its chance
 _RECURRING = 0.1  # the largest excess that intervals allow for
 _MAY_LAST = 0.3  # the standard deviation of the share of an excess that never fades
 _SMOOTHING_AGES = 5.0

@@ -35,6 +35,9 @@ class Jumps:
     def of(self, population: int) -> "Jumps":
         return Jumps(self.chance[population], self.shock_variance[population], self.step_variance[population])
 
+    def scaled(self, factor: Floats | float) -> "Jumps":
+        return Jumps(self.chance, self.shock_variance * factor, self.step_variance * factor)
+
     def widened(self, other: "Jumps") -> "Jumps":
         """With room for the other's jumps too."""
         return Jumps(self.chance, self.shock_variance + other.shock_variance, self.step_variance + other.step_variance)

@@ -36,4 +36,6 @@ def named_periods(shock_years: Any, panel: Panel) -> Bools:
             f"shock_years has {listing(years[is_far])}, but the years of X run from {periods.start[0]:g} to "
             f"{periods.start[-1]:g}. Write them as this estimator sees them in X."
         )
-    return np.isin(np.arange(len(periods)), periods.containing(years))
+    first = np.floor(periods.start)  # a year may be labelled by its middle
+    holds = (years[:, None] >= first) & (years[:, None] < first + periods.width)
+    return np.any(np.where(years[:, None] % 1 == 0, holds, years[:, None] == periods.start), axis=0).reshape(-1)
