@@ -60,7 +60,7 @@ class AutoMortalityRegressor(PanelRegressor[Posterior]):
     _solution: Posterior
     _seeks_shocks: bool
     # It follows the recent pace. So a slow turn surprises it less, and a swing that ends misleads it more.
-    _turns = Turns(0.003, 0.002, per_swing=0.8)
+    _turns = Turns(0.002, 0.001, per_swing=0.8)
     _remedy_for_small_data = (
         "Fit a larger, related population with it, or use ParametricLawRegressor('gompertz') on adults."
     )
