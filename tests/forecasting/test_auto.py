@@ -224,22 +224,74 @@ def test_hungarys_past_does_not_move_austria(external, first):
     assert np.abs(np.log(ragged / even).mean()) < 0.025
 
 
-def scheme_beside_its_nation(first, last):
-    """The nation has a pandemic in 2016-18, and the scheme has 0.8 of its rates and 2,000 deaths a year."""
+def nation_with_a_pandemic():
     X, y = regroup(single_ages(60).query("year >= 1995"), range(60, 90), end=90)
-    nation = X.join(y.assign(deaths=y.deaths * (1 + X.year.map({2016: 0.18, 2017: 0.22, 2018: 0.1}).fillna(0))))
-    scheme = nation[nation.year.between(first, last)]
-    scheme = scheme.assign(deaths=np.random.default_rng(0).poisson(scheme.deaths / 500), exposure=scheme.exposure / 400)
-    rows = pd.concat([nation.assign(lives="nation"), scheme.assign(lives="scheme")])
-    model = AutoMortalityRegressor().fit(rows.drop(columns=COUNTS), rows[COUNTS])
-    asked = pd.DataFrame({"lives": "scheme", "age": range(65, 90)})
-    return lambda year: np.mean(model.predict(asked.assign(year=year)) / true_rate(asked.age, year)) / 0.8
+    return X.join(y.assign(deaths=y.deaths * (1 + X.year.map({2016: 0.18, 2017: 0.22, 2018: 0.1}).fillna(0))))
+
+
+def scheme_of(nation, first, last, ratio=0.8):
+    """With about 2,000 deaths a year."""
+    rows = nation[nation.year.between(first, last)]
+    deaths = np.random.default_rng(0).poisson(rows.deaths * ratio / 400)
+    return rows.assign(deaths=deaths, exposure=rows.exposure / 400)
+
+
+def fit_together(**populations):
+    rows = pd.concat([own.assign(lives=name) for name, own in populations.items()])
+    return AutoMortalityRegressor().fit(rows.drop(columns=COUNTS), rows[COUNTS])
+
+
+def scheme_over_truth(model, year, **labels):
+    asked = pd.DataFrame({"lives": "scheme", "age": range(65, 90), "year": year, **labels})
+    return np.mean(model.predict(asked) / true_rate(asked.age, year))
 
 
 @pytest.mark.parametrize(("first", "last"), [(2015, 2017), (2016, 2018), (2016, 2019), (2017, 2019), (2014, 2018)])
 def test_a_short_scheme_does_not_take_its_nations_pandemic_for_a_trend(first, last):
-    assert scheme_beside_its_nation(first, last)(2035) == pytest.approx(1, abs=0.1)
+    nation = nation_with_a_pandemic()
+    model = fit_together(nation=nation, scheme=scheme_of(nation, first, last))
+    assert scheme_over_truth(model, 2035) == pytest.approx(0.8, rel=0.1)
 
 
 def test_a_scheme_whose_data_end_before_a_pandemic_gets_its_nations():
-    assert_allclose(list(map(scheme_beside_its_nation(2006, 2015), [2016, 2017, 2019])), [1.18, 1.22, 1], atol=0.05)
+    nation = nation_with_a_pandemic()
+    model = fit_together(nation=nation, scheme=scheme_of(nation, 2006, 2015))
+    assert_allclose([scheme_over_truth(model, year) / 0.8 for year in (2016, 2017, 2019)], [1.18, 1.22, 1], atol=0.05)
+
+
+@pytest.mark.parametrize(("first", "last"), [(2013, 2017), (2016, 2019), (2000, 2015)])
+def test_a_scheme_of_two_sexes_with_light_mortality_still_borrows_from_its_own_nation(first, last):
+    nation, other = nation_with_a_pandemic(), nation_with_a_pandemic().query("year >= 1996")
+    nation = pd.concat([nation.assign(sex="male"), nation.assign(sex="female", deaths=0.9 * nation.deaths)])
+    other = pd.concat([other.assign(sex=sex, deaths=other.deaths * (other.age / 50)) for sex in ("male", "female")])
+    model = fit_together(abroad=other, nation=nation, scheme=scheme_of(nation, first, last, ratio=0.5))
+    ratios = [scheme_over_truth(model, year, sex="male") / 0.5 for year in (2017, 2035)]
+    assert_allclose(ratios, [1.22, 1], atol=0.08)
+    assert list(model._solution.family) == [0, 0, 1, 1, 1, 1]
+
+
+def test_an_inherited_shock_may_have_spared_the_scheme_and_may_go_on():
+    nation = nation_with_a_pandemic().query("year <= 2017")
+    model = fit_together(nation=nation, scheme=scheme_of(nation, 2006, 2015))
+    asked = pd.DataFrame({"lives": "scheme", "age": 80, "year": [2017, 2018, 2019]})
+    limits = model.predict_interval(asked, exposure=1e12).T
+    low, high = limits / (0.8 * true_rate(80, asked.year.to_numpy()))
+    assert (low < 1.02).all() and (high > 1.25).all()
+    assert_allclose(np.percentile(model.simulate(asked, 4000, 0), [2.5, 97.5], axis=0), limits, rtol=0.02)
+
+
+def test_a_short_scheme_that_shares_no_year_with_its_nation_is_warned_of():
+    nation = nation_with_a_pandemic()
+    with pytest.warns(UserWarning, match="no age and year in common"):
+        model = fit_together(nation=nation.query("year < 2016"), scheme=scheme_of(nation, 2016, 2019))
+    model.predict(pd.DataFrame({"lives": ["nation"], "age": 80, "year": 2035}))
+    with pytest.warns(UserWarning, match="4 years of population scheme say little of a trend"):
+        scheme_over_truth(model, 2035)
+
+
+def test_a_pandemic_that_passes_for_the_trend_of_a_few_years_is_warned_of():
+    nation = nation_with_a_pandemic()
+    assert scheme_over_truth(fit_together(scheme=scheme_of(nation, 2009, 2015)), 2035) == pytest.approx(0.8, rel=0.15)
+    small = scheme_of(nation.assign(deaths=nation.deaths / 8, exposure=nation.exposure / 8), 2012, 2017)
+    with pytest.warns(UserWarning, match="6 years of population scheme say little of a trend"):
+        assert scheme_over_truth(fit_together(scheme=small), 2035) > 1

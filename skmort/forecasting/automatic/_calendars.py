@@ -35,6 +35,13 @@ def find_calendars(panel: Panel) -> tuple[Bools, Ints]:
     return calendars, position.ravel()
 
 
+def needs_history(panel: Panel, precision: Floats) -> bool:
+    """Whether populations with this `precision` (population, age, year) are too short or small to do without kin."""
+    seen = precision.any(axis=(0, 1))
+    n_years = panel.periods.width[seen].sum()
+    return bool(n_years < _ENOUGH_YEARS or precision.sum() / n_years < _NATION * len(precision))
+
+
 def absent_shares(panel: Panel, precision: Floats, members: Ints) -> Floats:
     """By year, the share of some populations that is missing. Nations count about alike, and parts for little."""
     by_year = precision[members].sum(axis=1) / panel.periods.width

@@ -14,6 +14,7 @@ from skmort._core.panel import Panel
 from skmort._core.typing import Floats, Ints
 from skmort.forecasting._prior import ALONE, DEPARTURE, Basis, Prior, shape_departure, stretch
 from skmort.forecasting._working import Observations
+from skmort.forecasting.automatic._calendars import needs_history
 from skmort.forecasting.automatic._pooling import levelled_rates
 
 _MOVEMENTS = np.array([0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 3.0])  # as multiples of `DEPARTURE`
@@ -40,7 +41,7 @@ def find_kinship(panel: Panel, basis: Basis, data: Observations) -> Kinship:
     for labels in zip(*panel.populations, strict=True):
         family = np.unique(labels, return_inverse=True)[1]
         if 0 < family.max() < n_populations / 2:
-            candidates.append(family)
+            candidates.append(_with_hosts(panel, data, family))
     differences = [_differences(data, family) for family in candidates]
     shapes = [_shape_sizes(panel.mid_ages, own) for own in differences]
     best = int(np.argmax([evidence for evidence, _ in shapes]))
@@ -54,6 +55,32 @@ def find_kinship(panel: Panel, basis: Basis, data: Observations) -> Kinship:
         family = np.where(strangers, family.max() + np.cumsum(strangers), family)
         apart = _differences(data, family)
         sizes = _shape_sizes(panel.mid_ages, apart)[1]
+
+
+def _with_hosts(panel: Panel, data: Observations, family: Ints) -> Ints:
+    """Join each family that needs a longer history to the one with more years whose rates are nearest to its own.
+
+    Two sexes of a scheme may be more alike than either is to the nation, but have no past to lend each other.
+    """
+    members = [np.flatnonzero(family == label) for label in range(family.max() + 1)]
+    n_years = np.array([data.precision[own].any(axis=(0, 1)).sum() for own in members])
+    if not np.ptp(n_years):
+        return family
+    distance = _distances(data, members)
+    for guest in np.argsort(n_years):  # the shortest first, so that a host takes its guests along
+        to_hosts = np.where(n_years > n_years[guest], distance[guest], np.inf)
+        if np.isfinite(to_hosts).any() and needs_history(panel, data.precision[members[guest]]):
+            family = np.where(family == guest, to_hosts.argmin(), family)
+    return family
+
+
+def _distances(data: Observations, members: list[Ints]) -> Floats:
+    """The mean squared gap in log rates from each family to each other. It is infinite if they share no cell."""
+    weight = np.array([data.precision[own].sum(axis=0).ravel() for own in members])
+    weighted = np.array([(data.precision[own] * data.log_rate[own]).sum(axis=0).ravel() for own in members])
+    log_rate, present = quotient(weighted, weight), 1.0 * (weight > 0)
+    squares = (weighted * log_rate) @ present.T - 2 * weighted @ log_rate.T + weight @ (log_rate**2).T
+    return quotient(squares, weight @ present.T, np.inf)
 
 
 def _differences(data: Observations, family: Ints) -> Observations:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from skmort._core.messages import warn
 from skmort._core.panel import Panel
-from skmort._core.typing import Floats
+from skmort._core.typing import Bools, Floats
 from skmort._estimator.base import public
 from skmort._estimator.summary import Summary
 from skmort._input.panel import Cells
@@ -21,6 +21,8 @@ from skmort.forecasting.shocks._named import ShockYears, is_auto
 
 _FEWEST_DEATHS = 100
 _FEWEST_YEARS = 5
+_YEARS_TO_TELL_SHOCKS = 10  # with fewer, a shock or mere noise may pass for a trend
+_USUAL_TRENDS = (-0.035, 0.002)  # the range of the yearly change, as a mean over the ages
 
 
 @public
@@ -91,11 +93,25 @@ class AutoMortalityRegressor(PanelRegressor[Posterior]):
         return f"there are only {deaths:.3g} deaths in all" if deaths < _FEWEST_DEATHS else ""
 
     def _warn_of_the_horizon(self, panel: Panel, cells: Cells, forecast: Forecast) -> None:
-        span = np.ptp(panel.years) + panel.periods.width[-1]
-        if span < _FEWEST_YEARS and cells.years.max() > panel.years[-1] + 2 * span:
-            warn(
-                f"{span:g} years say little of a trend, so this forecast assumes less of one than is usual. Add years."
-            )
+        family, seen = self._solution.family, panel.observed.sum(axis=1) > 0
+        for population in np.unique(cells.population).tolist():
+            kin = [population] if family[population] < 0 else family == family[population]
+            periods = panel.periods.take(seen[kin].any(axis=0))
+            span = periods.end[-1] - periods.start[0]
+            if span >= _YEARS_TO_TELL_SHOCKS:
+                continue
+            ahead = cells.years[cells.year[cells.population == population]].max() - periods.middle[-1]
+            if ahead > 2 * span and (span < _FEWEST_YEARS or self._has_odd_trend(panel)[population]):
+                warn(
+                    f"{span:g} years{panel.describe(population)} say little of a trend, so this forecast may be far "
+                    "off. Add years, or fit it with a related population that has those years and earlier ones."
+                )
+                return
+
+    def _has_odd_trend(self, panel: Panel) -> Bools:
+        """By population."""
+        trend = self._once.get("trend", lambda: np.nanmean(_level_and_trend(self._solution, panel)[1], axis=1))
+        return (trend < _USUAL_TRENDS[0]) | (trend > _USUAL_TRENDS[1])
 
     def _estimate(self, panel: Panel) -> Posterior:
         return Process(panel, self._seeks_shocks).mean()[0]
@@ -116,12 +132,18 @@ class AutoMortalityRegressor(PanelRegressor[Posterior]):
         return self._once.get("with shocks", lambda: Process(self._training.to_fit, self._seeks_shocks).errors)
 
     def _record(self, fit: Posterior, panel: Panel) -> None:
-        smooth, _ = project(fit, panel.years, panel.years[-1] + np.array([0, 10]))
-        self.level_ = by_age(panel, np.exp(smooth[..., 0]), "level")
-        self.trend_ = by_age(panel, np.diff(smooth)[..., 0] / 10, "trend")
+        level, trend = _level_and_trend(fit, panel)
+        self.level_ = by_age(panel, level, "level")
+        self.trend_ = by_age(panel, trend, "trend")
         self._record_deviance(panel)
         self.converged_ = True
 
     def _summary(self) -> Summary:
         facts = self._facts() | {"Poisson deviance": self.deviance_}
         return Summary("Automatic forecast", facts, pd.concat([self.level_, self.trend_], axis=1))
+
+
+def _level_and_trend(fit: Posterior, panel: Panel) -> tuple[Floats, Floats]:
+    """By (population, age): the underlying rate in the last year, and the yearly change of its log in the next ten."""
+    smooth, _ = project(fit, panel.years, panel.years[-1] + np.array([0, 10]))
+    return np.exp(smooth[..., 0]), np.diff(smooth)[..., 0] / 10

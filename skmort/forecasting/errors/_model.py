@@ -6,7 +6,7 @@ The sources that add up are:
 - the index: the model's period surface walks on at random, with the steps it has shown and an uncertain drift;
 - a standing miss: what the model gets wrong at each age even one step ahead, beyond the noise of the deaths;
 - a growing miss: its trend at each age is wrong too, and will turn;
-- a shock in the last year, which may go on or end.
+- a shock in the last year, which may go on or end, and one that is known only from other populations.
 
 Formulas give only the first two, which are far too small. `_calibration` measures the others.
 """
@@ -80,7 +80,8 @@ class ErrorModel:
 
     def sources(self, population: int) -> list[Source]:
         panel, miss, at = self.panel, self.miss, self.at
-        years = panel.years[panel.observed[population].any(axis=0)]
+        seen = panel.observed[population].any(axis=0)
+        years = panel.years[seen]
         ages = stretch(panel.mid_ages)
         nearby = thin_root(np.exp(-np.abs(ages[:, None] - ages) / _COHERENT_AGES))
         growth = square_root(growth_covariance(years, at))
@@ -94,7 +95,7 @@ class ErrorModel:
             Separable(nearby, None, outer=np.sqrt(common * standing), key="standing", correlated=True),
             Separable(None, None, outer=np.sqrt((1 - common) * standing)),
             *self._stale(population),
-            *([] if self.shocks is None else self.shocks.errors(population, years[-1], at)),
+            *([] if self.shocks is None else self.shocks.errors(population, seen, at)),
         ]
         return [source.at_ages(self.ages) for source in sources]
 

@@ -13,6 +13,7 @@ from skmort.forecasting.errors._sources import Separable, Source
 _NOTABLE, _NOTABLE_BY_CHANCE = 0.03, 0.022  # an excess, and the same times its chance
 _RECURRING = 0.1  # the largest excess that intervals allow for
 _MAY_LAST = 0.3  # the standard deviation of the share of an excess that never fades
+_MAY_DIFFER = 0.5  # the standard deviation of an excess that is known only from other populations, as a share of it
 _SMOOTHING_AGES = 5.0
 _PRIOR_DEATHS = 50.0  # a year's excess over all ages counts as much as this many deaths at each
 _RADIX = 1e5
@@ -47,14 +48,27 @@ class Shocks:
         """The part of the excess that a bad year may bring again. The rest would widen every year's interval."""
         return _RECURRING * np.tanh(self.at(panel.periods.start) / _RECURRING)
 
-    def errors(self, population: int, last_year: float, years: Floats) -> list[Source]:
-        """What is left of a shock is an average: in a later year it may be there in full, or gone. Some may stay."""
+    def errors(self, population: int, seen: Bools, years: Floats) -> list[Source]:
+        """In some `years`, for a population that has the `seen` ones of the periods."""
         if not self.fading:
             return []
+        excess, own_periods = self.excess[population], self.periods.take(seen)
+        own = excess[:, seen]
+        sources = [self._going_on(own[:, -1:], own_periods.middle[-1], years, "shock")]
+        if seen.all():
+            return sources
+        inherited = excess - own @ carry(own_periods, self.periods.start, self.fading)
+        spread = _MAY_DIFFER * inherited @ carry(self.periods, years, self.fading)
+        return [
+            *sources,
+            self._going_on(inherited[:, -1:], self.periods.middle[-1], years, "inherited shock"),
+            Separable(np.ones((len(excess), 1)), np.ones((len(years), 1)), outer=spread, key="share inherited"),
+        ]
+
+    def _going_on(self, latest: Floats, last_year: float, years: Floats, key: str) -> Source:
+        """What is left of a shock is an average: in a later year it may be there in full, or gone. Some may stay."""
         left = self.fading ** np.maximum(years - last_year, 0)
-        spreads = np.column_stack([np.sqrt(left * (1 - left)), _MAY_LAST * (1 - left)])
-        latest = self.excess[population] @ carry(self.periods, np.array([last_year]), self.fading)
-        return [Separable(latest, spreads, key="shock")]
+        return Separable(latest, np.column_stack([np.sqrt(left * (1 - left)), _MAY_LAST * (1 - left)]), key=key)
 
 
 def carry(periods: Periods, years: Floats, fading: float) -> Floats:
