@@ -285,7 +285,7 @@ def test_a_short_scheme_that_shares_no_year_with_its_nation_is_warned_of():
     with pytest.warns(UserWarning, match="no age and year in common"):
         model = fit_together(nation=nation.query("year < 2016"), scheme=scheme_of(nation, 2016, 2019))
     model.predict(pd.DataFrame({"lives": ["nation"], "age": 80, "year": 2035}))
-    with pytest.warns(UserWarning, match="4 years of population scheme say little of a trend"):
+    with pytest.warns(UserWarning, match="4 years say little of a trend.* of population scheme"):
         scheme_over_truth(model, 2035)
 
 
@@ -293,5 +293,5 @@ def test_a_pandemic_that_passes_for_the_trend_of_a_few_years_is_warned_of():
     nation = nation_with_a_pandemic()
     assert scheme_over_truth(fit_together(scheme=scheme_of(nation, 2009, 2015)), 2035) == pytest.approx(0.8, rel=0.15)
     small = scheme_of(nation.assign(deaths=nation.deaths / 8, exposure=nation.exposure / 8), 2012, 2017)
-    with pytest.warns(UserWarning, match="6 years of population scheme say little of a trend"):
+    with pytest.warns(UserWarning, match="6 years say little of a trend"):
         assert scheme_over_truth(fit_together(scheme=small), 2035) > 1

@@ -103,7 +103,7 @@ class AutoMortalityRegressor(PanelRegressor[Posterior]):
             ahead = cells.years[cells.year[cells.population == population]].max() - periods.middle[-1]
             if ahead > 2 * span and (span < _FEWEST_YEARS or self._has_odd_trend(panel)[population]):
                 warn(
-                    f"{span:g} years{panel.describe(population)} say little of a trend, so this forecast may be far "
+                    f"{span:g} years say little of a trend, so this forecast{panel.describe(population)} may be far "
                     "off. Add years, or fit it with a related population that has those years and earlier ones."
                 )
                 return
