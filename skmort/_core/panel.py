@@ -40,6 +40,11 @@ class Panel:
         return self.row_weight > 0
 
     @cached_property
+    def has_year(self) -> Bools:
+        """By (population, year): whether any age is observed."""
+        return self.observed.sum(axis=1) > 0
+
+    @cached_property
     def log_rate(self) -> Floats:
         """Log rates, with half a death for none and 0 in missing cells."""
         half_a_death = HALF_A_DEATH / np.where(self.observed, self.exposure, HALF_A_DEATH)

@@ -166,7 +166,7 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
 
     def _require_years(self, panel: Panel, column: str) -> None:
         fewest, aside = self._settings.fewest_years, " outside shock_years" * (self._training.is_named is not None)
-        for population, n_years in enumerate(panel.observed.any(axis=1).sum(axis=1)):
+        for population, n_years in enumerate(panel.has_year.sum(axis=1)):
             if n_years < fewest:
                 raise ValueError(
                     f"Too few years: {type(self).__name__} needs at least {fewest} as it is set, and the "

@@ -28,7 +28,7 @@ _SHORT_GAP = 5  # years; a member counts as present in one
 
 def find_calendars(panel: Panel) -> tuple[Bools, Ints]:
     """The distinct calendars (calendar, year), and the position of each population's among them."""
-    seen, years = panel.observed.any(axis=1), panel.years
+    seen, years = panel.has_year, panel.years
     previous = np.maximum.accumulate(np.where(seen, years, -np.inf), axis=1)
     following = np.minimum.accumulate(np.where(seen, years, np.inf)[:, ::-1], axis=1)[:, ::-1]
     calendars, position = np.unique(following - previous <= _SHORT_GAP, axis=0, return_inverse=True)

@@ -10,7 +10,7 @@ import numpy as np
 
 from skmort._core.once import Once
 from skmort._core.panel import Panel
-from skmort._core.typing import Bools, Floats, Ints
+from skmort._core.typing import Floats, Ints
 from skmort.forecasting._prior import (
     ALONE,
     DEPARTURE,
@@ -147,7 +147,7 @@ class Process:
             shape = inverse(kin.level[population] ** 2 + kin.curve[population] ** 2 * shape_departure(ages))
             shape += smoothness(ages)
             # A member that was spared its family's jump may take it back, if it has ordinary years to show that.
-            shared, seen = self.families[family].jumps[self.calendar[population]], self._seen(population)
+            shared, seen = self.families[family].jumps[self.calendar[population]], self.panel.has_year[population]
             evidence = np.clip((1 - shared.chance[seen]).sum() / _ORDINARY_YEARS, 0.1, 1)
             jumps = jumps.widened(shared.scaled(seen * evidence**2))
         prior = LayerPrior(sizes, self.basis, self.panel.years, shape, jumps)
@@ -237,15 +237,12 @@ class Process:
     def _jumps(self, data: Observations) -> Jumps:
         return find_jumps(self.panel, data) if self.seeks_shocks else no_jumps(data)
 
-    def _seen(self, population: int) -> Bools:
-        return self.panel.observed[population].sum(axis=0) > 0
-
     def _carries(self, population: int) -> tuple[Floats, Floats]:
         """Maps (year, year) from the shocks of a population's own layer, and of its family's, to the population's.
 
         In a year that it lacks, its own fade. So do the family's, as far as it does not inherit that year's.
         """
-        seen, periods, family = self._seen(population), self.panel.periods, self.family[population]
+        seen, periods, family = self.panel.has_year[population], self.panel.periods, self.family[population]
         fading = np.eye(len(seen))[:, seen] @ carry(periods.take(seen), periods.start, FADING)
         if family < 0:
             return fading, fading
@@ -254,7 +251,7 @@ class Process:
 
     def _shares(self) -> tuple[Floats, Floats]:
         """Each population's `trust` and `own_share`."""
-        deaths = self.data.precision.sum(axis=(1, 2)) / (self.panel.observed.any(axis=1) @ self.panel.periods.width)
+        deaths = self.data.precision.sum(axis=(1, 2)) / (self.panel.has_year @ self.panel.periods.width)
         trust = deaths / (deaths + _SMALL_POPULATION)
         has_kin = self.family >= 0
         return trust * np.where(has_kin, 1, 1e-6), trust * np.where(has_kin, _OWN_SHARE, 1)

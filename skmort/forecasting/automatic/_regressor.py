@@ -93,10 +93,10 @@ class AutoMortalityRegressor(PanelRegressor[Posterior]):
         return f"there are only {deaths:.3g} deaths in all" if deaths < _FEWEST_DEATHS else ""
 
     def _warn_of_the_horizon(self, panel: Panel, cells: Cells, forecast: Forecast) -> None:
-        family, seen = self._solution.family, panel.observed.sum(axis=1) > 0
+        family = self._solution.family
         for population in np.unique(cells.population).tolist():
             kin = [population] if family[population] < 0 else family == family[population]
-            periods = panel.periods.take(seen[kin].any(axis=0))
+            periods = panel.periods.take(np.flatnonzero(panel.has_year[kin].any(axis=0)))
             span = periods.end[-1] - periods.start[0]
             if span >= _YEARS_TO_TELL_SHOCKS:
                 continue

@@ -71,7 +71,7 @@ class FamilyRegressor(PanelRegressor[list[PopulationFit]]):
 
     def _lacks(self, panel: Panel, population: int) -> str:
         spec = self._member.specification
-        deaths = (panel.rate * panel.exposure)[population].sum(axis=0)[panel.observed[population].any(axis=0)]
+        deaths = (panel.rate * panel.exposure)[population].sum(axis=0)[panel.has_year[population]]
         if np.median(deaths) < 10 * fewest_ages(spec):
             return f"a typical year has {np.median(deaths):.3g} deaths, from which to tell its indices"
         return too_few_by_age(panel, population, 15 if spec.responses is None else 5) if spec.age_effect else ""

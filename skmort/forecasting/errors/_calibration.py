@@ -162,7 +162,7 @@ def _estimation_by_horizon(panel: Panel, estimation: Estimation) -> Callable[[in
 
     def variance(population: int, horizons: Floats) -> Floats:
         if population not in known:
-            last = panel.years[panel.observed[population].any(axis=0)][-1]
+            last = panel.years[panel.has_year[population]][-1]
             known[population] = np.nan_to_num(total_variance(estimation(population, last + ahead)))
         return interpolate(ahead, known[population], horizons)
 
@@ -179,7 +179,7 @@ def _trials(
     panel: Panel, estimated: Callable[[int, Floats], Floats], refit: Refit, fewest_years: int, caveats: list[list[str]]
 ) -> Iterator[Trial]:
     """Refit on the calendar of the longest population, then on that of any which those origins did not test."""
-    calendars = panel.observed.sum(axis=1) > 0
+    calendars = panel.has_year
     n_years = calendars.sum(axis=1)
     waiting = np.ones(len(calendars), dtype=bool)
     while waiting.any():
@@ -221,7 +221,7 @@ def _try_origin(
     log_rate = np.full((*panel.rate.shape[:2], len(later)), np.nan)
     expected, growth, is_first = np.zeros_like(log_rate), np.ones_like(log_rate), np.zeros(log_rate.shape, dtype=bool)
     for rank, population in enumerate(populations):
-        years, enough = past.years[past.observed[rank].any(axis=0)], past.observed[rank].sum(axis=-1) >= fewest_years
+        years, enough = past.years[past.has_year[rank]], past.observed[rank].sum(axis=-1) >= fewest_years
         log_rate[population, enough] = forecast.log_rate[rank, enough]
         expected[population] = index_source(past, forecast.period, rank, later).variance()
         expected[population] += estimated(population, later - years[-1])

@@ -57,7 +57,7 @@ def growth_covariance(years: Floats, at: Floats) -> Floats:
 
 def index_source(panel: Panel, period: Floats, population: int, at: Floats, drift_only: bool = False) -> Source:
     """Each past year's steps get one normal, which keeps their correlation across ages and across populations."""
-    seen = panel.observed[population].any(axis=0)
+    seen = panel.has_year[population]
     years, steps = panel.years[seen], np.zeros(period.shape[1:])
     steps[:, np.flatnonzero(seen)[1:]] = np.nan_to_num(innovations(years, period[population][:, seen]))
     span = float(np.ptp(years))
@@ -80,7 +80,7 @@ class ErrorModel:
 
     def sources(self, population: int) -> list[Source]:
         panel, miss, at = self.panel, self.miss, self.at
-        seen = panel.observed[population].any(axis=0)
+        seen = panel.has_year[population]
         years = panel.years[seen]
         ages = stretch(panel.mid_ages)
         nearby = thin_root(np.exp(-np.abs(ages[:, None] - ages) / _COHERENT_AGES))
