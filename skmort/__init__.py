@@ -3,6 +3,7 @@
 from skmort import binomial, datasets, experience, io, laws, metrics, model_selection, plotting
 from skmort._door.predict import predict_interval
 from skmort.binomial._beta import BetaBinomialRegressor
+from skmort.binomial._mixture import BinomialMixtureRegressor
 from skmort.binomial._quasi import QuasiBinomialRegressor
 from skmort.forecasting.automatic._regressor import AutoMortalityRegressor
 from skmort.forecasting.classical._li_lee import LiLeeRegressor
@@ -14,6 +15,7 @@ from skmort.life._annuity import annuity
 from skmort.life._expectancy import life_expectancy
 from skmort.life._from_model import predict_life_table
 from skmort.life._table import life_table
+from skmort.loglinear._regressor import LogLinearRegressor
 from skmort.smoothing._regressor import WhittakerRegressor
 from skmort.tables._regressor import TableRegressor
 from skmort.wrappers._grouped import GroupedRegressor
@@ -25,10 +27,12 @@ __all__ = [
     "AgePeriodCohortRegressor",
     "AutoMortalityRegressor",
     "BetaBinomialRegressor",
+    "BinomialMixtureRegressor",
     "GEEMortalityRegressor",
     "GroupedRegressor",
     "LeeCarterRegressor",
     "LiLeeRegressor",
+    "LogLinearRegressor",
     "ParametricLawRegressor",
     "QuasiBinomialRegressor",
     "RandomWalkRegressor",

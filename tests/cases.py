@@ -40,7 +40,38 @@ def binomial_case(case):
         return X.assign(trend=X.year - 1987)[case["features"]], y
     X, y = denmark(ages=(60, 89))
     X = X.assign(age10=(X.age - 75) / 10, year10=(X.year - 1993) / 10, male=(X.sex == "male") * 1.0)
-    return X[case["features"]], y.assign(exposure=np.round(y.exposure + y.deaths / 2))
+    return X[case["features"]], whole_lives(y)
+
+
+def regression_case(years=(1974, 2012)):
+    X, y = denmark((60, 89), years)
+    band = (X.age // 10 * 10).astype(str) + "s"
+    return X.assign(age10=(X.age - 75) / 10, year10=(X.year - 1993) / 10, t=X.year - 2008, band=band), y
+
+
+def municipalities(external):
+    """In 2019, without a tiny island."""
+    return pd.read_csv(external / "areas" / "denmark_municipalities.csv.gz").query("year == 2019 and id != 411")
+
+
+def area_case(external):
+    rows = municipalities(external).query("60 <= age < 90")
+    rows = rows.assign(age=rows.age // 5 * 5).groupby(["id", "sex", "age"], as_index=False)[COUNTS].sum()
+    return rows[["id", "sex", "age"]].assign(age10=(rows.age + 2.5 - 75) / 10), rows[COUNTS]
+
+
+def whole_lives(y):
+    return y.assign(exposure=np.round(y.exposure + y.deaths / 2))
+
+
+def overdispersed(family, seed, n_rows=100):
+    """The exposed have 1.3 times the rate. The variance is 3 times the Poisson one, or that of a size of 15."""
+    random = np.random.default_rng(seed)
+    X = pd.DataFrame({"exposed": np.arange(n_rows) % 2, "x": random.normal(size=n_rows)})
+    exposure = random.uniform(1000, 10_000, n_rows)
+    mean = exposure * 0.01 * 1.3**X.exposed * np.exp(0.2 * X.x)
+    size = {"poisson": 1e12, "quasi": mean / 2, "negative_binomial": 15}[family]
+    return X, pd.DataFrame({"deaths": random.poisson(random.gamma(size, mean / size)), "exposure": exposure})
 
 
 def law_case(case):

@@ -26,6 +26,8 @@ from tests.cases import denmark
 ESTIMATORS = {
     "beta": (skmort.BetaBinomialRegressor(rate="m"), {"link": ["logit", "cloglog"]}),
     "quasi": (skmort.QuasiBinomialRegressor(rate="m"), {"dispersion": ["williams", "constant"]}),
+    "mixture": (skmort.BinomialMixtureRegressor(rate="m"), {"link": ["logit", "cloglog"]}),
+    "log_linear": (skmort.LogLinearRegressor(family="negative_binomial"), {"family": ["quasi", "negative_binomial"]}),
     "law": (skmort.ParametricLawRegressor("makeham"), {"loss": ["poisson", "log"]}),
     "whittaker": (skmort.WhittakerRegressor(), {"order": [2, 3]}),
     "gee": (skmort.GEEMortalityRegressor("ar1"), {"corstr": ["independence", "unstructured"]}),
@@ -191,7 +193,7 @@ def test_rows_without_weight_are_as_if_absent(model, data):
     assert model.score(X, y.mul(~gone, axis=0)) == pytest.approx(model.score(X[~gone], y[~gone]))
 
 
-@only(["beta", "quasi", "law", "whittaker", "grouped"])
+@only(["beta", "quasi", "mixture", "log_linear", "law", "whittaker", "grouped"])
 def test_a_weight_of_two_is_a_repeated_row(model, data):
     X, y = data
     weight = 1 + X.index.to_numpy() % 3
@@ -294,7 +296,7 @@ def test_bad_input_is_named_and_leaves_the_model_as_it_was(name, model, data, fa
         assert_array_equal(model.predict(data[0]), expected)
 
 
-@only([*PANEL, "beta", "quasi", "law", "whittaker", "grouped"])
+@only([*PANEL, "beta", "quasi", "mixture", "log_linear", "law", "whittaker", "grouped"])
 def test_too_little_data_is_named(model, data):
     with pytest.raises(ValueError, match=r"Too few years|more parameters than rows"):
         model.fit(data[0][:1], data[1][:1])

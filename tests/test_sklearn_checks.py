@@ -11,6 +11,8 @@ import skmort
 ESTIMATORS = [
     skmort.BetaBinomialRegressor(),
     skmort.QuasiBinomialRegressor(),
+    skmort.BinomialMixtureRegressor(),
+    skmort.LogLinearRegressor(),
     skmort.ParametricLawRegressor(),
     skmort.WhittakerRegressor(),
     skmort.TableRegressor(),
@@ -26,9 +28,7 @@ ESTIMATORS = [
 
 
 def uses_ages(estimator):
-    return not isinstance(
-        estimator, skmort.BetaBinomialRegressor | skmort.QuasiBinomialRegressor | skmort.RateRegressor
-    )
+    return not hasattr(estimator, "formula") and not isinstance(estimator, skmort.RateRegressor)
 
 
 def as_panel(estimator, X, X_test=None, kernel=None):
@@ -59,7 +59,7 @@ def expected_failures(estimator):
         "check_supervised_y_2d": "One column is a documented form of y, so it gets no warning.",
         "check_dtype_object": "A cell that is no number gets a ValueError that names it, not NumPy's TypeError.",
     }
-    if hasattr(estimator, "link"):
+    if hasattr(estimator, "formula"):
         failures["check_estimators_empty_data_messages"] = "No columns means an intercept only."
     if isinstance(estimator, skmort.TableRegressor):
         failures["check_fit2d_1feature"] = "One column is the age, and a table refuses repeated ones."
@@ -69,6 +69,7 @@ def expected_failures(estimator):
 
 @pytest.mark.filterwarnings("ignore:No row has more than one life", "ignore:The model was fitted on weighted rates")
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")  # pure noise has no Lee-Carter index
+@pytest.mark.filterwarnings("ignore:The components collapse")
 @parametrize_with_checks(ESTIMATORS, expected_failed_checks=expected_failures)
 def test_sklearn_check(estimator, check, monkeypatch):
     monkeypatch.setattr(estimator_checks, "_enforce_estimator_tags_X", as_panel)

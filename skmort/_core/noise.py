@@ -124,6 +124,14 @@ def rate_interval(
     return np.minimum(rate[:, None] * np.exp([-1, 1] * np.sqrt(spread)), np.inf if kind is Rate.CENTRAL else 1.0)
 
 
+def in_quadrature(rate: Floats, first: Floats, second: Floats) -> Floats:
+    """Limits (row, side) that hold two independent errors, from those for each alone."""
+    centre, side = rate[:, None], np.array([-1, 1])
+    first, second = (np.maximum(side * np.log(own / centre), 0) for own in (first, second))
+    # The margin keeps a limit that is a whole number of deaths inside the interval despite rounding.
+    return centre * np.exp(side * (np.hypot(first, second) + 1e-12))
+
+
 def _death_quantiles(rate: Floats, exposure: Floats, level: float, kind: Rate) -> Floats:
     """Poisson limits for the deaths under a central rate, and binomial ones under a probability."""
     from scipy.stats import binom, poisson

@@ -19,7 +19,7 @@ _YEARS_THAT_MATTER = 3  # in as many, the usual improvement moves a life expecta
 _FAR = 150  # years from those asked, beyond any data
 _CALENDAR_YEAR = re.compile(r"((calendar|cal|obs\w*|study|exposure|experience)[ _.]?)?(year|yr)|period|time", re.I)
 _BENT = 0.1  # of the typical rate, against the trend of the fitted years
-_REMEDY = "Use a forecaster such as AutoMortalityRegressor, alone or as the `standard` of a WhittakerRegressor"
+_REMEDY = "Use a forecaster such as AutoMortalityRegressor, alone or as a `standard`"
 
 
 def years_of(view: View) -> Years:
@@ -29,6 +29,8 @@ def years_of(view: View) -> Years:
         return declared
     if view.roles.year is None:
         return Years.NONE
+    if view.meaning is not None and view.meaning.follows_forecast:
+        return declared
     latest = np.floor(view.periods.middle.max())
     past, later, much_later = (sample_rates(view, year=latest + step) for step in (-_FAR, _FAR, _FAR + 50))
     if later is None or much_later is None:
@@ -112,7 +114,8 @@ def _holds_years(table: Table, position: int) -> bool:
 
 def _is_a_regression(view: View) -> bool:
     """A vote with a forecaster in it has features too, but is no mere regression."""
-    return view.meaning is not None and all(own.estimator._meaning.has_features for own in members(view.model))
+    meanings = [own.estimator._meaning for own in members(view.model)]
+    return view.meaning is not None and all(own.has_features and not own.follows_forecast for own in meanings)
 
 
 def _warn_of_a_bent_trend(view: View, seen: Periods, year: float) -> None:

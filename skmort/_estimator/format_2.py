@@ -14,8 +14,9 @@ _NEW_PARAMETERS: dict[str, Plain] = {
     "AutoMortalityRegressor": {"shock_years": "auto"},
     "CurveRegressor": {"weights": "auto"},
     "TableRegressor": {"weights": "auto"},
-    "RateRegressor": {"weights": "auto"},
-    "BinomialRegressor": {"rate": "q"},
+    "RateRegressor": {"weights": "auto", "standard": None},
+    "BinomialRegressor": {"rate": "q", "formula": None},
+    "BetaBinomialRegressor": {"dispersion": None, "random": None},
 }
 
 
@@ -35,11 +36,28 @@ def upgrade(classes: list[str], stored: Plain) -> Plain:
         meaning["regrouping"] = "LENIENT"
     elif meaning.get("has_features"):
         meaning["regrouping"] = "NONE"
-    if "WhittakerRegressor" in classes:
-        stored["_standard"] = None  # any standard is one curve, in the surface
+    if "WhittakerRegressor" in classes or "RateRegressor" in classes:
+        stored["_standard"] = None  # any standard of a smoothing is one curve, in its surface
+    if "BinomialRegressor" in classes:
+        stored |= _binomial(stored)
     if "PanelRegressor" in classes:
         stored |= _shocks(classes, stored)
     return stored | {"_meaning": meaning}
+
+
+def _binomial(stored: Plain) -> Plain:
+    """Its features were plain columns."""
+    form, solution, given = dict(stored["_form"]), dict(stored["_solution"]), stored["_meaning"]["columns"]["names"]
+    positions, solution["plain"] = form.pop("features"), solution.pop("binomial")
+    names = [given[i] if given else f"x{i}" for i in positions]
+    terms = [{"name": name, "columns": [i], "factors": [name]} for i, name in enumerate(names)]
+    features = {"positions": positions, "keys": names, "middles": form.pop("middles"), "names": names, "terms": terms}
+    upgraded = {"_form": form, "_solution": solution, "_features": features, "_dispersion_fit": None, "_groups": None}
+    if "log_likelihood_" not in stored:
+        return upgraded
+    n_estimates, deviance = len(solution["coef"]) + form["estimates_theta"], -2 * stored["log_likelihood_"]
+    bic = float(deviance + n_estimates * np.log(solution["weight"].sum()))
+    return upgraded | {"aic_": deviance + 2 * n_estimates, "bic_": bic}
 
 
 def _shocks(classes: list[str], stored: Plain) -> Plain:

@@ -50,6 +50,8 @@ def _flatten(value: Any) -> Any:
         return value.name
     if isinstance(value, list):
         return [_flatten(item) for item in value]
+    if isinstance(value, dict):
+        return {key: _flatten(item) for key, item in value.items()}
     kind: Any = type(value)
     if fields := _fields(kind):
         return {name: _flatten(getattr(value, name)) for name in fields}
@@ -65,6 +67,8 @@ def _restore(kind: Any, plain: Any) -> Any:
         return _restore(options[0], plain) if len(options) == 1 else plain
     if origin is list:
         return [_restore(get_args(kind)[0], item) for item in plain]
+    if origin is dict:
+        return {key: _restore(get_args(kind)[1], item) for key, item in plain.items()}
     if origin is not None or not isinstance(kind, type):
         return plain
     if issubclass(kind, Enum):

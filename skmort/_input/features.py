@@ -50,8 +50,13 @@ def readable(table: Table, roles: Roles) -> Roles:
     return roles
 
 
-def describe_features(table: Table, roles: Roles, target: Target, rate: Rate, labels: list[int]) -> Meaning:
-    """The meaning of rows whose populations are told apart by `labels`, and whose other columns may be anything."""
+def describe_features(
+    table: Table, roles: Roles, target: Target, rate: Rate, labels: list[int], features: list[int] | None = None
+) -> Meaning:
+    """The meaning of rows whose populations are told apart by `labels`, and whose `features` may be anything.
+
+    By default all columns are features.
+    """
     used, every_period = target.used, roles.periods(table)
     periods = None if roles.year is None else distinct_periods(every_period.take(used))[0]
     # Whether a regressor goes on into later years, and whether a Pipeline hid a year from it, shows only when asked.
@@ -61,7 +66,7 @@ def describe_features(table: Table, roles: Roles, target: Target, rate: Rate, la
         return replace(meaning, common_width=_common_width(table, roles))
 
     start, stated = roles.ages(table)
-    others = [i for i in range(len(table.columns)) if i not in roles.axes]
+    others = [i for i in (range(len(table.columns)) if features is None else features) if i not in roles.axes]
     by_age, by_year = (tied_columns(table, others, axis) for axis in (start, every_period.start))
     worded = [i for i in labels if i in by_age + by_year or pd.isna(table.columns[i]).any()]
     labels = [i for i in labels if i not in worded and i not in roles.axes]
@@ -188,11 +193,14 @@ class Middles:
     open_centres: dict[int, float] = field(default_factory=dict)  # the same for other features, by position
 
     @classmethod
-    def for_linear_model(cls, table: Table, roles: Roles, target: Target) -> "Middles":
-        """Ages are moved if their widths could not serve as a feature: constant, infinite, or hidden in labels."""
+    def for_linear_model(cls, table: Table, roles: Roles, target: Target, always: bool = False) -> "Middles":
+        """Ages are moved if their widths could not serve as a feature: constant, infinite, or hidden in labels.
+
+        With `always`, they are moved by any widths.
+        """
         if roles.age_width is not None:
             width = table.numbers(roles.age_width, allow_infinite=True)
-            moves_age = bool(np.isinf(width).any() or np.ptp(width) == 0)
+            moves_age = bool(always or np.isinf(width).any() or np.ptp(width) == 0)
         else:
             moves_age = roles.age is not None and not np.isnan(roles.ages(table)[1]).all()
         if not moves_age or roles.age is None:
@@ -217,27 +225,39 @@ class Middles:
         columns, own = meaning.columns, meaning.columns.roles
         if columns.names is None or (table.names is None and len(table.columns) != columns.count):
             return table
-        table = table if table.names else replace(table, names=columns.names)
-        age, year = (None if i is None else table.find(columns.label(i)) for i in (own.age, own.year))
-        roles = Roles(age, year, *columns.widths_in(table))
+        table, roles = _with_roles(table, columns)
+        age, year = roles.age, roles.year
         if self.year and year is not None:
             periods = meaning.place(roles.periods(table))
             if (periods.width > 1).any() or table.columns[year].dtype.kind not in "iuf":
                 table = table.with_values(year, periods.middle)
         if self.age and age is not None:
-            start, width = roles.ages(table)
-            fitted = _widths_left_out(start[np.isnan(width)], start, meaning)
-            groups = AgeGroups(start, np.where(np.isnan(width), fitted, width))
+            groups = age_groups(table, meaning)
             table = table.with_values(age, groups.middle + self.open_shift * groups.spans_generations)
             centres = {table.find(columns.label(i)): centre for i, centre in self.open_centres.items()}
             for position, centre in ({year: self.open_pivot} | centres).items():
                 if position is not None and centre is not None and groups.spans_generations.any():
                     values = table.numbers(position)
-                    table = table.with_values(position, values - (values - centre) * (1 - _pace(groups)))
+                    table = table.with_values(position, values - (values - centre) * (1 - pace_of(groups)))
         for name in map(columns.label, self.spent_widths(own)):
             position, ones = table.find(name), np.ones(table.n_rows)
             table = table.with_column(name, 1.0) if position is None else table.with_values(position, ones)
         return table
+
+
+def age_groups(table: Table, meaning: Meaning) -> AgeGroups:
+    """Those of later rows. If widths are left out, they are the fitted ones."""
+    table, roles = _with_roles(table, meaning.columns)
+    start, width = roles.ages(table)
+    fitted = _widths_left_out(start[np.isnan(width)], start, meaning)
+    return AgeGroups(start, np.where(np.isnan(width), fitted, width))
+
+
+def _with_roles(table: Table, columns: Columns) -> tuple[Table, Roles]:
+    """Later rows under the names of the fit, and those of its axes that they have."""
+    table = table if table.names else replace(table, names=columns.names)
+    age, year = (None if i is None else table.find(columns.label(i)) for i in (columns.roles.age, columns.roles.year))
+    return table, Roles(age, year, *columns.widths_in(table))
 
 
 def _open_shift(start: Floats, stated: Floats, target: Target) -> float:
@@ -255,7 +275,7 @@ def _open_shift(start: Floats, stated: Floats, target: Target) -> float:
     return float(np.clip((np.log(rate[-1]) - level) / max(slope, 0.01), -reach, reach))
 
 
-def _pace(groups: AgeGroups) -> Floats:
+def pace_of(groups: AgeGroups) -> Floats:
     """The change of each group's log rate when those of all single ages change by 1."""
     pace = np.ones(len(groups))
     for start in np.unique(groups.start[groups.spans_generations]):

@@ -55,6 +55,14 @@ class Table:
     def take(self, index: Ints) -> "Table":
         return Table([column[index] for column in self.columns], self.names, len(index))
 
+    def keeping(self, index: Ints) -> "Table":
+        """With copies of one of these rows in place of all others, so that errors still name rows by their position."""
+        if len(index) == self.n_rows:
+            return self
+        rows = np.full(self.n_rows, index[0])
+        rows[index] = index
+        return self.take(rows)
+
     def holds_labels(self, position: int) -> bool:
         """Whether the column is non-numeric."""
         column = self.columns[position]

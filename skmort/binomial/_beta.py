@@ -14,12 +14,12 @@ from skmort._estimator.base import public
 from skmort._estimator.summary import Summary
 from skmort._input.table import as_table
 from skmort._input.target import read_per_row
-from skmort.binomial._base import BinomialRegressor
-from skmort.binomial._likelihood import BETA_BINOMIAL, NEGATIVE_BINOMIAL, Family
-from skmort.binomial._links import LINKS, Mean
-from skmort.binomial._maximum_likelihood import Likelihood
-from skmort.binomial._moments import inflation, mean_and_zeros, minimum_chi2, moments
-from skmort.binomial._newton import Counts, Estimate
+from skmort._linear.families import BETA_BINOMIAL, NEGATIVE_BINOMIAL, Family
+from skmort._linear.links import LINKS, Mean
+from skmort._linear.maximum_likelihood import Likelihood
+from skmort._linear.newton import Counts, Estimate
+from skmort.binomial._base import BinomialRegressor, Risk
+from skmort.binomial._moments import fit_binomial, inflation, mean_and_zeros, minimum_chi2, moments
 
 _MOMENT_METHODS = {"moments": moments, "mean_zeros": mean_and_zeros, "min_chi2": minimum_chi2}
 _HIGH_MEAN = 0.03
@@ -44,6 +44,12 @@ class BetaBinomialRegressor(BinomialRegressor):
     rate : {"q", "m"}, default="q"
         With "q" the exposure is lives at the start, and `predict` gives probabilities. With "m" it is person-years,
         to which half the deaths are added, and `predict` gives central rates. The coefficients are those of q.
+    formula : str, optional
+        Such as "sex + cr(age, df=5)". By default every column of `X` is a term, and text columns are categories.
+    dispersion : str, optional
+        A formula for logit(theta).
+    random : column, optional
+        Its groups each get a normal intercept. A group that `fit` did not see gets 0, and limits that hold the spread.
 
     Attributes
     ----------
@@ -53,36 +59,75 @@ class BetaBinomialRegressor(BinomialRegressor):
         Intercept first.
     theta_, theta_se_ : float
         The error is NaN where theta is fixed or 0. The negative binomial holds a constant, not theta; its `theta_`
-        is that at the overall death rate.
+        is that at the overall death rate. With `dispersion`, it is that at the mean of its logit.
     mu_, mu_se_, alpha_, beta_ : float
         Without features only: the mean, its standard error and the beta's shape parameters a and b. The negative
         binomial always has `alpha_`.
-    log_likelihood_ : float
+    dispersion_coef_, dispersion_se_ : Series
+        Only with `dispersion`.
+    random_sd_ : float
+        Only with `random`, as are the next.
+    random_effects_, random_effects_se_ : Series
+        By group.
+    log_likelihood_, aic_, bic_ : float
     pearson_chi2_, df_residual_ : float
         Chi-square under the fitted variance, and its degrees of freedom.
     converged_ : bool
+
+    Examples
+    --------
+    >>> import skmort
+    >>> X, y = skmort.datasets.load_denmark(return_X_y=True)
+    >>> old = X.age.between(60, 89)
+    >>> model = skmort.BetaBinomialRegressor(formula="sex + age + year", random="year", rate="m")
+    >>> print(round(model.fit(X[old], y[old]).random_sd_, 3))
+    0.048
     """
 
     _own_dispersion: float  # the family's: 1/(a+b), or the negative binomial's 1/a
 
-    def __init__(self, method: str = "ml", link: str = "logit", theta: float | None = None, *, rate: str = "q") -> None:
+    def __init__(
+        self,
+        method: str = "ml",
+        link: str = "logit",
+        theta: float | None = None,
+        *,
+        rate: str = "q",
+        formula: str | None = None,
+        dispersion: str | None = None,
+        random: Any = None,
+    ) -> None:
         self.method = method
         self.link = link
         self.theta = theta
         self.rate = rate
+        self.formula = formula
+        self.dispersion = dispersion
+        self.random = random
 
     def _settings(self) -> tuple[str, bool]:
         self._check_options(method=["ml", "negative_binomial", *_MOMENT_METHODS])
         if self.theta is not None and not (isinstance(self.theta, numbers.Real) and 0 <= self.theta < 1):
             raise ValueError(f"theta must be None, or at least 0 and below 1; got {self.theta!r}.")
+        if self.method != "ml" and (self.dispersion is not None or self.random is not None):
+            raise ValueError(f"`dispersion` and `random` need method='ml', not {self.method!r}.")
+        if self.dispersion is not None and self.theta is not None:
+            raise ValueError("Give either a fixed theta or a formula for it in `dispersion`, not both.")
         return self.method, self.theta is None
+
+    def _varying(self) -> tuple[str | None, Any]:
+        return self.dispersion, self.random
 
     def _estimate(self, data: Counts, binomial: Floats) -> Estimate:
         if self.method in _MOMENT_METHODS:
             return _MOMENT_METHODS[self.method](data, binomial, self.theta)
+        fixed = None if self.theta is None else self.theta / (1 - self.theta) / self._unit(data)
+        return self._maximise(data, binomial, fixed)
+
+    def _maximise(self, data: Counts, binomial: Floats, fixed: float | None) -> Estimate:
         likelihood = Likelihood(self._family(), replace(data, link=self._link()))
-        if self.theta is not None:
-            return likelihood.fit_fixed(binomial, self.theta / (1 - self.theta) / self._unit(data))
+        if fixed is not None:
+            return likelihood.fit_fixed(binomial, fixed)
         if not self._form.on_odds:
             return likelihood.fit(binomial, data.n)
         poisson = likelihood.fit_fixed(binomial, 0.0).coef
@@ -103,13 +148,32 @@ class BetaBinomialRegressor(BinomialRegressor):
             _warn_of_a_high_mean(data, estimate.coef, self.theta_)
         if self._form.on_odds:
             self.alpha_ = float(np.divide(1, dispersion))
-        self.log_likelihood_ = float(self._likelihood().at(estimate.coef, dispersion))
+        height = estimate.log_likelihood
+        if np.isnan(height):  # the method did not use it
+            height = self._likelihood().at(estimate.coef, dispersion)
+        self._record_likelihood(height)
+
+    def _height(self, data: Counts, start: Floats) -> float:
+        if not self._is_by_likelihood():
+            return super()._height(data, start)
+        binomial = fit_binomial(replace(data, link=LINKS[self._form.link]))[0]
+        return self._maximise(
+            data, binomial, None if self._form.estimates_theta else self._own_dispersion
+        ).log_likelihood
+
+    def _df_of_scale(self) -> float | None:
+        return None if self._is_by_likelihood() else super()._df_of_scale()
+
+    def _is_by_likelihood(self) -> bool:
+        return self._form.method not in _MOMENT_METHODS and self._solution.scale is None
 
     def theta_interval(self, level: float = 0.95) -> tuple[float, float]:
         """The profile-likelihood interval for theta, which unlike theta ± 2 errors respects the bound at 0."""
         check_is_fitted(self)
         check_level(level)
-        if self._form.method in _MOMENT_METHODS or not self._form.estimates_theta or np.isnan(self.theta_):
+        if self._dispersion_fit is not None:
+            raise ValueError("With a formula for the dispersion there is no one theta. See `dispersion_se_`.")
+        if not self._is_by_likelihood() or not self._form.estimates_theta:
             raise ValueError("A profile interval needs theta estimated from counts with method='ml'.")
         likelihood, coef = self._likelihood(), self._solution.coef
         with np.errstate(all="ignore"):
@@ -119,9 +183,9 @@ class BetaBinomialRegressor(BinomialRegressor):
 
     def log_probability(self, X: Any, y: Any, exposure: Any = None) -> Floats:
         """The log-probability of each row's deaths under the fitted model. Arguments as in `pearson_residuals`."""
-        mean, target = self._observe(X, y, exposure)
+        risk, target = self._observe(X, y, exposure)
         with np.errstate(all="ignore"):
-            values = self._family().log_pmf(target.deaths, target.exposure, mean, self._dispersion())
+            values = self._family().log_pmf(target.deaths, target.exposure, risk.mean, self._dispersion(risk))
         return np.where(target.used, values, 0.0)
 
     def posterior_rate(self, X: Any, y: Any, exposure: Any = None) -> Floats:
@@ -129,9 +193,9 @@ class BetaBinomialRegressor(BinomialRegressor):
 
         Arguments as in `pearson_residuals`.
         """
-        mean, target = self._observe(X, y, exposure)
-        lives_per_prior_life = self._dispersion() * (mean.value if self._form.on_odds else 1.0)
-        q = (mean.value + lives_per_prior_life * target.deaths) / (1 + lives_per_prior_life * target.exposure)
+        risk, target = self._observe(X, y, exposure)
+        lives_per_prior_life = self._dispersion(risk) * (risk.mean.value if self._form.on_odds else 1.0)
+        q = (risk.mean.value + lives_per_prior_life * target.deaths) / (1 + lives_per_prior_life * target.exposure)
         return self._as_rate(q)
 
     def simulate_deaths(self, X: Any, exposure: Any, n_draws: int = 1, random_state: Any = None) -> Any:
@@ -151,30 +215,34 @@ class BetaBinomialRegressor(BinomialRegressor):
         """
         check_is_fitted(self)
         check_whole_number("n_draws", n_draws, 1)
-        table, random, dispersion = as_table(X), check_random_state(random_state), self._dispersion()
-        mean = self._mean(table)
-        n = self._lives(read_per_row(exposure, "exposure", table.n_rows), mean)
-        shape = (n_draws, table.n_rows)
+        table, random = as_table(X), check_random_state(random_state)
+        eta, shape = self._eta(table), (n_draws, table.n_rows)
+        n = self._lives(read_per_row(exposure, "exposure", table.n_rows), self._mean(eta))
+        if self._groups is not None:
+            codes, own = self._intercepts(table)
+            eta = eta + (np.sqrt(own.variance) * random.standard_normal((n_draws, len(own.modes))))[:, codes]
+        risk = self._risk(table, eta)
+        mean, dispersion = risk.mean, self._dispersion(risk)
         if self._form.on_odds:
             frailty = random.gamma(1 / dispersion, dispersion, shape) if dispersion else np.ones(shape)
             return random.poisson(n * mean.value * frailty)
-        risk = random.beta(mean.value / dispersion, mean.rest / dispersion, shape) if dispersion else mean.value
-        return random.binomial(np.round(n).astype(np.int64), risk, shape)
+        q = random.beta(mean.value / dispersion, mean.rest / dispersion, shape) if self.theta_ else mean.value
+        return random.binomial(np.round(n).astype(np.int64), q, shape)
 
     def _summary(self) -> Summary:
         facts = {"method": self._form.method, "theta": self.theta_, "theta_se": self.theta_se_}
-        return self._summarise("Beta-binomial regression", facts | {"log-likelihood": self.log_likelihood_})
+        return self._describe_fit("Beta-binomial regression", facts | {"log-likelihood": self.log_likelihood_})
 
-    def _dispersion(self) -> float:
+    def _dispersion(self, risk: Risk) -> Floats | float:
         if np.isnan(self._own_dispersion):
             raise ValueError("theta is unknown, since the model was fitted without exposures.")
-        return self._own_dispersion
+        return self._own_dispersion if self._dispersion_fit is None else risk.theta / (1 - risk.theta)
 
     def _family(self) -> Family:
         return NEGATIVE_BINOMIAL if self._form.on_odds else BETA_BINOMIAL
 
     def _likelihood(self) -> Likelihood:
-        return Likelihood(self._family(), self._solution.counts(self._link()))
+        return Likelihood(self._family(), self._counts())
 
     def _unit(self, data: Counts, coef: Floats | None = None) -> float:
         """1/(a+b) over the family's own dispersion. For the negative binomial's 1/a that is the overall mu."""
@@ -184,15 +252,15 @@ class BetaBinomialRegressor(BinomialRegressor):
             return float(LINKS[self._form.link](coef).value[0])
         return float((data.weight @ data.deaths) / (data.weight @ data.n))
 
-    def _variance_ratio(self, n: Floats, mean: Mean) -> Floats:
+    def _variance_ratio(self, n: Floats, risk: Risk) -> Floats:
         if self._form.on_odds:
-            return 1 + self._own_dispersion * n * mean.value
-        return super()._variance_ratio(n, mean)
+            return 1 + self._own_dispersion * n * risk.mean.value
+        return super()._variance_ratio(n, risk)
 
-    def _own_probabilities(self, mean: Mean, random: np.random.Generator) -> Floats:
+    def _own_probabilities(self, risk: Risk, random: np.random.Generator) -> Floats:
         if not self._form.on_odds or not self._own_dispersion > 0:
-            return super()._own_probabilities(mean, random)
-        return random.gamma(1 / self._own_dispersion, self._own_dispersion * mean.value)
+            return super()._own_probabilities(risk, random)
+        return random.gamma(1 / self._own_dispersion, self._own_dispersion * risk.mean.value)
 
     def _rate_quantiles(self, tails: Floats, n: Floats, mean: Mean, variance_ratio: Floats) -> Floats:
         if not self._form.on_odds:

@@ -11,11 +11,11 @@ from skmort._core.typing import Floats
 from skmort._door.wrapped import unwrap
 from skmort._input.table import as_table
 from skmort._input.target import read_target
+from skmort._linear.links import LINKS
+from skmort._linear.newton import Counts, squared_pearson
 from skmort.binomial._base import BinomialRegressor, as_lives
 from skmort.binomial._beta import BetaBinomialRegressor
-from skmort.binomial._links import LINKS
-from skmort.binomial._moments import leverage, squared_pearson
-from skmort.binomial._newton import Counts
+from skmort.binomial._moments import leverage
 
 
 def dispersion_test(X: Any, y: Any, sample_weight: Any = None, *, link: str = "logit", rate: str = "q") -> pd.DataFrame:
@@ -45,7 +45,7 @@ def dispersion_test(X: Any, y: Any, sample_weight: Any = None, *, link: str = "l
     null, free = warn_once(lambda: [model.fit(X, y, sample_weight) for model in models])
     ratio = max(2 * (free.log_likelihood_ - null.log_likelihood_), 0.0) if free.theta_ > 0 else 0.0
     with np.errstate(all="ignore"):
-        score = _score_test(null._solution.counts(LINKS[link]), null._solution.coef)
+        score = _score_test(null._counts(), null._solution.coef)
     return pd.DataFrame(
         [(ratio, special.chdtrc(1, ratio) / 2), score],
         index=pd.Index(["likelihood_ratio", "score"], name="test"),
@@ -87,19 +87,18 @@ def goodness_of_fit(
     DataFrame with `chi2`, `df`, `ratio` and `p_value`, in the rows "binomial" and "model"
     """
     fitted, X = _binomial_regressor(model, X)
-    mean, target = fitted._observe(X, y, sample_weight)
+    risk, target = fitted._observe(X, y, sample_weight)
     state, used = fitted._solution, target.used
-    binomial = LINKS[fitted._form.link](state.binomial[0] + fitted._features(as_table(X)) @ state.binomial[1:])
+    binomial = LINKS[fitted._form.link](state.plain[0] + fitted._matrix(as_table(X)) @ state.plain[1:])
     with np.errstate(all="ignore"):
         squares = [
             squared_pearson(target.deaths, target.exposure, binomial),
-            fitted._pearson(target.deaths, target.exposure, mean) ** 2,
+            fitted._pearson(target.deaths, target.exposure, risk) ** 2,
         ]
     if held_out is None:
         pairs = ((target.deaths[used], state.deaths), (target.exposure[used], state.n))
         held_out = not all(np.array_equal(np.sort(given), np.sort(seen)) for given, seen in pairs)
-    has_dispersion = fitted._form.estimates_theta or state.scale is not None
-    spent = np.zeros(2) if held_out else len(state.coef) + np.array([0, has_dispersion])
+    spent = np.zeros(2) if held_out else np.array([len(state.coef), fitted._n_params() + fitted._count_dispersions()])
     chi2 = [target.count_weight[used] @ values[used] for values in squares]
     result = pd.DataFrame({"chi2": chi2, "df": target.count_weight[used].sum() - spent}, index=["binomial", "model"])
     return result.assign(ratio=result["chi2"] / result["df"], p_value=special.chdtrc(result["df"], result["chi2"]))
@@ -129,7 +128,7 @@ def variance_decomposition(y: Any, sample_weight: Any = None, *, model: Any = No
         raise ValueError("The decomposition needs the number of lives. Give y two columns, deaths and exposure.")
     if model is not None:
         fitted, X = _binomial_regressor(model, X)
-        mean, target = fitted._observe(np.empty((len(target.rate), 0)) if X is None else X, y, sample_weight)
+        risk, target = fitted._observe(np.empty((len(target.rate), 0)) if X is None else X, y, sample_weight)
     n, rate = np.where(target.used, as_lives(target).exposure, np.nan), target.rate
     if model is None:
         df = target.count_weight[target.used].sum() - 1
@@ -138,8 +137,8 @@ def variance_decomposition(y: Any, sample_weight: Any = None, *, model: Any = No
         overall = np.average(rate, weights=target.weighted_exposure)
         total, binomial = target.weighted_exposure @ (rate - overall) ** 2 / df / n, rate * (1 - rate) / n
     else:
-        binomial = mean.value * mean.rest / n
-        total = binomial * fitted._variance_ratio(n, mean)
+        binomial = risk.mean.value * risk.mean.rest / n
+        total = binomial * fitted._variance_ratio(n, risk)
     parts = {"total": total, "binomial": binomial, "extra": total - binomial}
     result = pd.DataFrame(parts, index=y.index if isinstance(y, pd.DataFrame | pd.Series) else None)
     return result.assign(extra_share=result["extra"] / result["total"])
@@ -149,6 +148,7 @@ def _binomial_regressor(model: Any, X: Any) -> tuple[BinomialRegressor, Any]:
     fitted, X = unwrap(model, X)
     if not isinstance(fitted, BinomialRegressor):
         raise ValueError(
-            f"model must be a BetaBinomialRegressor or QuasiBinomialRegressor; got {type(fitted).__name__}."
+            f"model must be a BetaBinomialRegressor or QuasiBinomialRegressor, or a BinomialMixtureRegressor; got "
+            f"{type(fitted).__name__}."
         )
     return fitted, X

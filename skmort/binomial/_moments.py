@@ -6,9 +6,16 @@ import numpy as np
 from scipy import optimize
 
 from skmort._core.typing import Floats
-from skmort.binomial._likelihood import beta_binomial_log_pmf
-from skmort.binomial._links import Mean
-from skmort.binomial._newton import Counts, Estimate, maximise, positive_inverse, with_dispersion_variance
+from skmort._linear.families import beta_binomial_log_pmf
+from skmort._linear.links import Mean
+from skmort._linear.newton import (
+    Counts,
+    Estimate,
+    maximise,
+    positive_inverse,
+    squared_pearson,
+    with_dispersion_variance,
+)
 
 HIGHEST_THETA = 1 - 1e-9
 
@@ -21,11 +28,6 @@ def inflation(n: Floats, theta: float | Floats) -> Floats:
     return 1 + theta * (n - 1)
 
 
-def squared_pearson(deaths: Floats, n: Floats, mean: Mean) -> Floats:
-    """Squared residuals over their binomial variance."""
-    return (deaths - n * mean.value) ** 2 / (n * mean.value * mean.rest)
-
-
 def leverage(data: Counts, mean: Mean) -> Floats:
     """Each row's influence on its own binomial fit, per row that its weight stands for."""
     precision = _precision(data, mean)
@@ -36,23 +38,24 @@ def leverage(data: Counts, mean: Mean) -> Floats:
     )
 
 
+def binomial_kernel(deaths: Floats, n: Floats, mean: Mean) -> Floats:
+    """Each row's binomial log-probability, less the part that no mean changes."""
+    log_rest = np.where(mean.value < 0.5, np.log1p(-mean.value), np.log(mean.rest))
+    return deaths * np.log(mean.value) + (n - deaths) * log_rest
+
+
 def fit_binomial(data: Counts, start: Floats | None = None) -> tuple[Floats, bool]:
     """Maximum likelihood for the binomial, which is also the quasi-likelihood fit under the given weights."""
 
     def value(part: Counts, coef: Floats) -> float:
-        mean = part.mean(coef)
-        log_rest = np.where(mean.value < 0.5, np.log1p(-mean.value), np.log(mean.rest))
-        return part.total(part.deaths * np.log(mean.value) + (part.n - part.deaths) * log_rest)
+        return part.total(binomial_kernel(part.deaths, part.n, part.mean(coef)))
 
     def derivatives(part: Counts, coef: Floats) -> tuple[Floats, Floats]:
         mean = part.mean(coef)
         dying, surviving = part.deaths / mean.value, (part.n - part.deaths) / mean.rest
         return part.chain(mean, dying - surviving, -dying / mean.value - surviving / mean.rest)
 
-    if start is None:
-        start = np.zeros(data.design.shape[1])
-        start[0] = np.log((data.weight @ data.deaths) / (data.weight @ data.n))
-    return maximise(value, derivatives, data, start)
+    return maximise(value, derivatives, data, data.flat_start() if start is None else start)
 
 
 def _fit_minimum_chi2(data: Counts, start: Floats) -> tuple[Floats, bool]:

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import special
 
 from skmort._core.typing import Floats
-from skmort.binomial._likelihood import beta_binomial_log_pmf
-from skmort.binomial._links import Mean
+from skmort._linear.families import beta_binomial_log_pmf
+from skmort._linear.links import Mean
 
 _EXACT_UP_TO = 300  # deaths; beyond, one death is a small step and the matched beta is within about one
 
@@ -26,6 +26,18 @@ def rate_quantiles(probabilities: Floats, n: Floats, mean: Floats, inflated: Flo
     exact = _beta_binomial_quantiles(probabilities, n[rows], mean[rows], 1 / theta - 1) / n[rows, None]
     result[rows] = np.where(np.isnan(exact), result[rows], np.minimum(exact, 1))
     return np.where(flipped[:, None], 1 - result[:, ::-1], result)
+
+
+def mixture_quantiles(probabilities: Floats, n: Floats, means: Floats, weights: Floats) -> Floats:
+    """Quantiles (n_rows, 2) of deaths / n under a mixture of binomials with `means` (component, row), by bisection."""
+    n = n[:, None]
+    below, enough = np.full((len(n), len(probabilities)), -1.0), np.ceil(n) + np.zeros(len(probabilities))
+    while (is_open := enough - below > 1).any():
+        deaths = np.maximum(np.floor((below + enough) / 2), 0)
+        at_most = special.betaincc(deaths + 1, np.maximum(n - deaths, 1e-300), means[:, :, None])
+        reached = np.tensordot(weights, at_most, 1) >= probabilities
+        below, enough = np.where(is_open & ~reached, deaths, below), np.where(is_open & reached, deaths, enough)
+    return np.where(n > 0, np.minimum(enough / n, 1), [0, 1])
 
 
 def _beta_binomial_quantiles(probabilities: Floats, n: Floats, mean: Floats, size: Floats) -> Floats:

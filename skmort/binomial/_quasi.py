@@ -5,9 +5,9 @@ import numpy as np
 from skmort._core.typing import Floats
 from skmort._estimator.base import public
 from skmort._estimator.summary import Summary
+from skmort._linear.newton import Counts, Estimate
 from skmort.binomial._base import BinomialRegressor
 from skmort.binomial._moments import constant_dispersion, williams
-from skmort.binomial._newton import Counts, Estimate
 
 _METHODS = {"williams": williams, "constant": constant_dispersion}
 
@@ -25,6 +25,8 @@ class QuasiBinomialRegressor(BinomialRegressor):
     rate : {"q", "m"}, default="q"
         With "q" the exposure is lives at the start, and `predict` gives probabilities. With "m" it is person-years,
         to which half the deaths are added, and `predict` gives central rates. The coefficients are those of q.
+    formula : str, optional
+        Such as "sex + cr(age, df=5)". By default every column of `X` is a term, and text columns are categories.
 
     Attributes
     ----------
@@ -41,12 +43,23 @@ class QuasiBinomialRegressor(BinomialRegressor):
     pearson_chi2_, df_residual_ : float
         Chi-square under the fitted variance, and its degrees of freedom.
     converged_ : bool
+
+    Examples
+    --------
+    >>> import skmort
+    >>> X, y = skmort.datasets.load_qatar(return_X_y=True)
+    >>> model = skmort.QuasiBinomialRegressor("constant", formula="year").fit(X, y)
+    >>> print(round(model.scale_, 1))
+    1.3
     """
 
-    def __init__(self, dispersion: str = "williams", link: str = "logit", *, rate: str = "q") -> None:
+    def __init__(
+        self, dispersion: str = "williams", link: str = "logit", *, rate: str = "q", formula: str | None = None
+    ) -> None:
         self.dispersion = dispersion
         self.link = link
         self.rate = rate
+        self.formula = formula
 
     def _settings(self) -> tuple[str, bool]:
         self._check_options(dispersion=_METHODS)
@@ -64,4 +77,4 @@ class QuasiBinomialRegressor(BinomialRegressor):
         facts = (
             {"theta": self.theta_, "theta_se": self.theta_se_} if self._form.estimates_theta else {"scale": self.scale_}
         )
-        return self._summarise("Quasi-binomial regression", {"dispersion": self._form.method, **facts})
+        return self._describe_fit("Quasi-binomial regression", {"dispersion": self._form.method, **facts})

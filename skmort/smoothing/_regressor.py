@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special
-from sklearn.base import clone
 
 from skmort._core.cells import AgeGroups, Periods, Rate
 from skmort._core.messages import check_whole_number, listing, rows, warn
@@ -33,12 +32,12 @@ from skmort._input.features import distinct_periods
 from skmort._input.meaning import Meaning, Years
 from skmort._input.panel import whole_if_possible
 from skmort._input.roles import Roles, find_role, find_width
-from skmort._input.table import Table, joint_codes, label_text
+from skmort._input.table import Table, joint_codes
 from skmort._input.target import Target, warn_of_few_deaths
 from skmort.smoothing._checks import warn_of_missed_infants, warn_of_unlike_populations
 from skmort.smoothing._fit import Rows, fit_surface
 from skmort.smoothing._surface import Reading, Scale, Surface, at_ages
-from skmort.tables._standard import StandardModel, keep_standard, read_standard_table
+from skmort.tables._standard import KeepsStandard, StandardModel, keep_standard, labels_seen, read_standard_table
 
 _MOST_POINTS = 500_000
 _FARTHEST = 1000  # steps beyond the grid
@@ -56,7 +55,7 @@ class Scatter:
 
 
 @public
-class WhittakerRegressor(CurveRegressor):
+class WhittakerRegressor(KeepsStandard, CurveRegressor):
     """Graduate rates by penalised smoothing, over age or over age and year. It assumes no law.
 
     The log rates at single ages minimise the Poisson deviance plus `smoothing` times their squared differences. An age
@@ -121,16 +120,6 @@ class WhittakerRegressor(CurveRegressor):
         self.age_width = age_width
         self.year_width = year_width
         self.weights = weights
-
-    def __sklearn_clone__(self) -> "WhittakerRegressor":
-        """A standard is data, even when it is a model, so it stays fitted."""
-        params = self.get_params(deep=False)
-        copy = type(self)(
-            **{name: own if name == "standard" else clone(own, safe=False) for name, own in params.items()}
-        )
-        if requests := vars(self).get("_metadata_request"):
-            copy._metadata_request = clone(requests, safe=False)
-        return copy
 
     def _fit(self, table: Table, target: Target) -> None:
         orders, smoothing = self._read_settings()
@@ -355,21 +344,11 @@ def _following(meaning: Meaning, standard: View, year_order: int) -> Meaning:
     pooled = {name: label for name, label in meaning.pooled.items() if name not in followed}
     columns = replace(columns, of_standard=labels, year_of_standard=standard.roles.year)
     columns = replace(columns, year_width_name=columns.year_width_name or "year_width")
-    meaning = replace(meaning, columns=columns, pooled=pooled, own_labels=_labels_seen(standard, labels))
+    meaning = replace(meaning, columns=columns, pooled=pooled, own_labels=labels_seen(standard, labels))
     if years is Years.NONE or year_order > 1:  # a trend of the departure is no forecast
         return meaning
     periods = standard.meaning.periods if standard.meaning is not None and not year_order else meaning.periods
     return replace(meaning, years=years, periods=periods)
-
-
-def _labels_seen(rows: View, positions: list[int]) -> dict[str, list[str]]:
-    """In the columns that tell populations apart. A number that varies is a rating factor, and has no labels."""
-    seen = {i: pd.unique(rows.table.columns[i]) for i in positions}
-    return {
-        rows.table.label(i): sorted(map(label_text, values))
-        for i, values in seen.items()
-        if i in rows.roles.labels or len(values) == 1
-    }
 
 
 def _people_widths(groups: AgeGroups) -> Floats:

@@ -27,11 +27,41 @@ from skmort._input.axes import ages_in
 from skmort._input.groups import settle_groups
 from skmort._input.last_group import Curve
 from skmort._input.meaning import Years
-from skmort._input.table import Table, as_numbers, as_table, first_rows, in_container_of, joint_codes, rows_by_code
+from skmort._input.table import (
+    Table,
+    as_numbers,
+    as_table,
+    first_rows,
+    in_container_of,
+    joint_codes,
+    label_text,
+    rows_by_code,
+)
 from skmort._input.target import Target
 
 _BEYOND_BELIEF = 30  # times a typical modern table
 _RATE_COLUMNS = {"rate": Rate.CENTRAL, "mx": Rate.CENTRAL, "qx": Rate.WHOLE_GROUP}
+
+
+class KeepsStandard:
+    """For an estimator with a `standard`. A fitted one is data, so it stays fitted in a clone."""
+
+    def __sklearn_clone__(self: Any) -> Any:
+        params = self.get_params(deep=False)
+        is_kept = {name: name == "standard" and _is_fitted(own) for name, own in params.items()}
+        copy = type(self)(**{name: own if is_kept[name] else clone(own, safe=False) for name, own in params.items()})
+        if requests := vars(self).get("_metadata_request"):
+            copy._metadata_request = clone(requests, safe=False)
+        return copy
+
+
+def _is_fitted(standard: Any) -> bool:
+    try:
+        with suppress(TypeError):  # a table, or anything with `predict`, will do
+            check_is_fitted(standard)
+    except NotFittedError:
+        return False
+    return True
 
 
 @dataclass(frozen=True)
@@ -42,13 +72,19 @@ class Curves:
     log_rates: Floats
     curve: Ints
 
+    def at(self, age: Floats) -> Floats:
+        """Each row's log rate at its age, which need not be whole."""
+        place = np.clip(age - self.ages[0], 0, len(self.ages) - 1)
+        below, above = (self.log_rates[self.curve, own.astype(np.intp)] for own in (np.floor(place), np.ceil(place)))
+        return below + (above - below) * (place % 1)
+
 
 @dataclass(frozen=True)
 class StandardModel:
     """A model that is asked about each row's own population and year."""
 
     model: Any
-    age: Any  # the name or position of that column
+    age: Any  # the name or position of that column; None for a regression that knows no ages
     defaults: dict[str, Any]  # for the columns that later rows may leave out
     names: list[str] | None  # of the columns in the fit, which later rows may give as a plain array
 
@@ -58,7 +94,7 @@ class StandardModel:
         for name, value in self.defaults.items():
             table = table.with_column(name, value) if table.names and table.find(name) is None else table
         view = read_view(self.model, in_container_of(None, table))
-        return view if view.roles.age is not None else read_view(self.model, view.source, self.age)
+        return view if view.roles.age is not None or self.age is None else read_view(self.model, view.source, self.age)
 
     def curves(self, table: Table) -> Curves:
         try:
@@ -75,18 +111,16 @@ class StandardModel:
         for code, rows in rows_by_code(codes):  # beyond its ages, the standard moves with the nearest
             ages = members_of(options[code].groups)[1]  # type: ignore[union-attr]
             age[rows] = ages[np.searchsorted(ages, age[rows]).clip(max=len(ages) - 1)]
-        return Question(view, Use.PREDICT, groups=AgeGroups.single(age), years=_known_years(view), kind=view.rate)
+        return Question(view, Use.PREDICT, groups=AgeGroups.single(age), years=known_years(view), kind=view.rate)
 
 
-def keep_standard(standard: Any, table: Table, target: Target, age: int) -> StandardModel:
+def keep_standard(standard: Any, table: Table, target: Target, age: int | None) -> StandardModel:
     """A copy of a fitted model, or else a clone that is fitted on these rows."""
-    try:
-        with suppress(TypeError):  # anything with `predict` will do
-            check_is_fitted(standard)
+    if _is_fitted(standard):
         model = deepcopy(standard)
-    except NotFittedError:
+    else:
         model = fit_with_weights(clone(standard), in_container_of(None, table), *target.as_given())
-    kept = StandardModel(model, table.label(age) if table.names else age, {}, table.names)
+    kept = StandardModel(model, table.label(age) if table.names and age is not None else age, {}, table.names)
     view = kept.view(table.take(np.flatnonzero(target.used)))
     constant = [i for i in view.inputs if len(pd.unique(view.table.columns[i])) == 1]
     defaults = {table.label(i): view.table.columns[i][0] for i in constant}
@@ -95,7 +129,17 @@ def keep_standard(standard: Any, table: Table, target: Target, age: int) -> Stan
     return replace(kept, defaults=defaults)
 
 
-def _known_years(view: View) -> Floats | None:
+def labels_seen(rows: View, positions: list[int]) -> dict[str, list[str]]:
+    """In the columns that tell populations apart. A number that varies is a rating factor, and has no labels."""
+    seen = {i: pd.unique(rows.table.columns[i]) for i in positions}
+    return {
+        rows.table.label(i): sorted(map(label_text, values))
+        for i, values in seen.items()
+        if i in rows.roles.labels or len(values) == 1
+    }
+
+
+def known_years(view: View) -> Floats | None:
     """A table by year has no rates beyond its years, so the nearest serves."""
     seen = None if view.meaning is None else view.meaning.periods
     if view.roles.year is None or seen is None or view.meaning.years is not Years.OBSERVED:  # type: ignore[union-attr]
@@ -104,7 +148,7 @@ def _known_years(view: View) -> Floats | None:
 
 
 def _ask_model(view: View) -> Curves:
-    if (years := _known_years(view)) is not None:
+    if (years := known_years(view)) is not None:
         view = replace(view, table=view.make_rows(np.arange(view.table.n_rows), years=years))
     codes, options = view.fitted
     curve = joint_codes([codes, view.context, view.periods.middle * (years_of(view) is not Years.NONE)])
@@ -142,7 +186,7 @@ def _without_zeros(groups: AgeGroups, values: Floats, asked: Floats) -> Floats:
 
 def read_standard_table(standard: Any) -> tuple[Floats, Floats]:
     """Ages, and the log rates of the one curve."""
-    groups, values, rate = _read_table(standard)
+    groups, values, rate = read_table_of_rates(standard)
     return _at_single_ages(groups, values[None], rate)
 
 
@@ -173,7 +217,7 @@ def _at_single_ages(groups: AgeGroups, values: Floats, rate: Rate) -> tuple[Floa
     return ages, np.array([np.interp(ages, whole.start, row) for row in np.log(single)])
 
 
-def _read_table(standard: Any) -> tuple[AgeGroups, Floats, Rate]:
+def read_table_of_rates(standard: Any) -> tuple[AgeGroups, Floats, Rate]:
     if isinstance(standard, Mapping | pd.Series):
         series = pd.Series(standard)
         standard = pd.DataFrame({"age": series.index, "qx" if series.name == "qx" else "rate": series.to_numpy()})
@@ -192,6 +236,7 @@ def _read_table(standard: Any) -> tuple[AgeGroups, Floats, Rate]:
     values, order = as_numbers(table.columns[column], "The standard"), np.argsort(start)
     if (repeated := np.diff(start[order]) == 0).any():
         raise ValueError(
-            f"The standard repeats age {listing(start[order][1:][repeated])}. Give one population and year."
+            f"The standard repeats age {listing(start[order][1:][repeated])}. Give one population and year, or a "
+            "TableRegressor that is fitted on them all."
         )
     return settle_groups(Curve(start[order], values[order], kind=rate), stated[order]), values[order], rate

@@ -30,6 +30,8 @@ from skmort._input.roles import Roles
 from skmort._input.table import Table, as_frame, as_table, holds_times, joint_codes, match_labels, row_codes
 from skmort._input.target import Target, check_units, warn_of_few_deaths
 from skmort._input.weights import settle_weights
+from skmort.tables import _offset
+from skmort.tables._standard import KeepsStandard, StandardModel
 from skmort.wrappers._regressors import (
     for_small_rates,
     is_log_linear,
@@ -71,13 +73,14 @@ class Rows:
 
     X: pd.DataFrame
     weight: Floats | None
-    rate: Floats  # as fitted
+    rate: Floats  # as fitted; with a standard, the ratio to it
     variance: Floats  # of observed / fitted
     target: Target | None = None  # None in pickle format 2
+    standard: Floats | float = 1.0
 
 
 @public
-class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
+class RateRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
     """Let any scikit-learn regressor take skmort's `y`: it is fitted to the rates, with the exposure as weight.
 
     Choose a regressor with a log link, such as `HistGradientBoostingRegressor(loss="poisson")`. `fit` warns if it does
@@ -92,20 +95,36 @@ class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
     estimator : scikit-learn regressor or Pipeline
         A bare regressor gets non-numeric columns one-hot encoded. A Pipeline gets the columns as they are. For
         both, a period with a `year_width` stands at its middle year; for a bare one, so does an age group.
+    standard : table or model, optional
+        The regressor then learns the ratio to it, with the expected deaths as weight. On a forecaster, trees can
+        forecast. A fitted model is kept, and an unfitted one is fitted on the same rows.
     weights : {"auto", "exposure", "relative", "plain"}, default="auto"
         What the `sample_weight` of rates is: their exposure, in proportion to it, or unrelated to it.
 
     Attributes
     ----------
     estimator_ : the fitted copy of `estimator`
+
+    Examples
+    --------
+    >>> import skmort
+    >>> from sklearn.ensemble import HistGradientBoostingRegressor
+    >>> X, y = skmort.datasets.load_denmark(return_X_y=True)
+    >>> boosting = HistGradientBoostingRegressor(loss="poisson", max_iter=20)
+    >>> model = skmort.RateRegressor(boosting, standard=skmort.LeeCarterRegressor()).fit(X, y)
+    >>> now = X[(X.year == 2012) & (X.age == 65)]
+    >>> print(model.predict(now.assign(year=2030)) < model.predict(now))
+    [ True  True]
     """
 
     _encoding: Encoding
     _scatter: Scatter
     _rows: Rows | None  # None in pickle format 1
+    _standard: StandardModel | None
 
-    def __init__(self, estimator: Any, *, weights: str = "auto") -> None:
+    def __init__(self, estimator: Any, *, standard: Any = None, weights: str = "auto") -> None:
         self.estimator = estimator
+        self.standard = standard
         self.weights = weights
 
     def _fit(self, table: Table, target: Target) -> None:
@@ -116,28 +135,63 @@ class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
         check_units(target, age)
         target = settle_weights(target, table, roles, self.weights)
         self._meaning = describe_features(table, roles, target, Rate.CENTRAL, table.label_columns("X", "auto"))
+        self._keep_standard(table, target, roles)
         self._encoding = self._choose_encoding(table, roles, target)
         if roles.age is not None and table.holds_labels(roles.age):  # only rows of X have the labels that it knows
             self._meaning = replace(self._meaning, tied_to_age=[*self._meaning.tied_to_age, table.label(roles.age)])
 
-        table, target = table.take(np.flatnonzero(target.used)), target.take(target.used)
+        used = np.flatnonzero(target.used)
+        standard = self._standard_rates(table.keeping(used))[used]
+        table, target = table.take(used), target.take(used)
         warn_of_few_deaths(target, 10 * len(table.columns), f"a regressor on {len(table.columns)} column(s)")
-        X, weight = self._features(table), weights_for(self.estimator, target, _like_rows(table, self._meaning, target))
-        self.estimator_ = fit_with_weights(for_small_rates(self.estimator, target), X, target.rate, weight)
+        ratios = replace(target, rate=target.rate / standard, exposure=target.exposure * standard)
+        X, weight = self._features(table), weights_for(self.estimator, ratios, _like_rows(table, self._meaning, target))
+        self.estimator_ = fit_with_weights(for_small_rates(self.estimator, ratios), X, ratios.rate, weight)
         if (inner := describe(self.estimator_)[0]) is not None:
             self._meaning = replace(self._meaning, rate=inner.rate, pooled=inner.pooled, own_labels=inner.own_labels)
-        predicted = np.ravel(self.estimator_.predict(X))
+        predicted = np.ravel(self.estimator_.predict(X)) * standard
         self._scatter = _measure_scatter(target, predicted)
         fitted = np.maximum(predicted, self._scatter.floor * (predicted <= 0))
         noise = 1 / (fitted * target.exposure) if target.noise.is_known else np.zeros(len(fitted))
-        self._rows = Rows(X.copy(), weight, fitted, noise + np.expm1(self._scatter.near(fitted)[0]), target)
+        variance = noise + np.expm1(self._scatter.near(fitted)[0])
+        self._rows = Rows(X.copy(), weight, fitted / standard, variance, target, standard)
+        if self._standard is not None and self._stands_still(table, roles):
+            self._meaning = _offset.with_years_of(self._standard, self._meaning, table)
         self._meaning = with_fitted_rates(self._meaning, table, target, fitted, self._encoding.middles.age)
         if inner is None:
             warn_of_misfit(self.estimator_, table, target, fitted)
             warn_of_blurred_periods(self.estimator_, roles.periods(table))
 
+    def _keep_standard(self, table: Table, target: Target, roles: Roles) -> None:
+        self._standard = None
+        if self.standard is None:
+            return
+        if any(isinstance(part, MortalityRegressor) for part in self._parts()):
+            raise ValueError("skmort's estimators fit rates, not ratios. Give the `standard` to one that takes it.")
+        self._standard = _offset.keep_offset(self.standard, table, target, roles)
+        self._meaning = _offset.as_read_by(self._standard, self._meaning, table, target)
+
+    def _standard_rates(self, table: Table) -> Floats:
+        return _offset.standard_rates(self._standard, table, self._meaning)
+
+    def _stands_still(self, table: Table, roles: Roles) -> bool:
+        """Whether the regressor carries no trend of its own beyond the data, as trees do not."""
+        if roles.year is None:
+            return True
+        sample = table.take(np.unique(np.linspace(0, table.n_rows - 1, 50).astype(np.intp)))
+        last = roles.periods(table).end.max()
+        try:
+            later = [sample.with_values(roles.year, np.full(sample.n_rows, last + step)) for step in (20, 40)]
+            first, second = (self.estimator_.predict(self._features(own)) for own in later)
+            return np.allclose(first, second, rtol=1e-9, atol=0)
+        except (ValueError, TypeError):  # its years are labels
+            return False
+
+    def _parts(self) -> list[Any]:
+        return [self.estimator, *self.estimator.get_params().values()]
+
     def _choose_encoding(self, table: Table, roles: Roles, target: Target) -> Encoding:
-        order, parts = list(range(len(table.columns))), [self.estimator, *self.estimator.get_params().values()]
+        order, parts = list(range(len(table.columns))), self._parts()
         if any(isinstance(part, MortalityRegressor) for part in parts):  # it reads the cells itself
             return Encoding(order, {}, Middles())
         has_categories = np.ndim(getattr(self.estimator, "categorical_features", "")) > 0
@@ -174,7 +228,7 @@ class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
         features = Table(columns, names and [names[i] for i in encoding.order], len(training.rate)).select(
             np.argsort(encoding.order).tolist()
         )
-        return features, training.target, training.rate
+        return features, training.target, training.rate * training.standard
 
     def _features(self, table: Table) -> pd.DataFrame:
         columns, encoding = self._meaning.columns, self._encoding
@@ -195,6 +249,7 @@ class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
 
     def _predict(self, table: Table) -> Floats:
         rate, floor = np.ravel(self.estimator_.predict(self._features(table))).astype(float), self._scatter.floor
+        rate = rate * self._standard_rates(table)
         if (rate <= 0).any():
             warn(
                 f"{type(self.estimator_).__name__} predicts rates of zero or less in {rows(rate <= 0)}; they are "
@@ -206,6 +261,7 @@ class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
         rate, scatter = self._predict(table), self._scatter
         miss, usual_exposure = scatter.near(rate)
         variance = (self._loadings(table, rate) ** 2).sum(axis=0) + miss * (kind == "prediction")
+        variance = variance + _offset.standard_variance(self._standard, table, self._meaning, kind)
         if kind == "confidence" or scatter.exposure is None:
             exposure = None
         elif exposure is None:
@@ -217,7 +273,8 @@ class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
         loadings = self._loadings(table, rate)
         errors = random.standard_normal((n_paths, len(loadings))) @ loadings
         errors += np.sqrt(self._scatter.near(rate)[0]) * random.standard_normal(errors.shape)
-        return perturbed(rate, errors, self._meaning.rate)
+        paths = perturbed(rate, errors, self._meaning.rate)
+        return paths * _offset.standard_factors(self._standard, table, self._meaning, n_paths, random)
 
     def _loadings(self, table: Table, rate: Floats) -> Floats:
         """How each row's log rate moves with some standard normals (normal, row): as it does over the refits."""
@@ -227,7 +284,8 @@ class RateRegressor(MetaEstimatorMixin, MortalityRegressor):
             return np.sqrt(np.full_like(rate, scatter.miss) + noise)[None]
         X = self._features(table)
         refits = self._once.get("refits", lambda: _refit(self.estimator_, training))
-        log_rates = np.log([np.maximum(np.ravel(model.predict(X)), 1e-3 * rate) for model in refits])
+        floor = 1e-3 * rate / self._standard_rates(table)
+        log_rates = np.log([np.maximum(np.ravel(model.predict(X)), floor) for model in refits])
         return (log_rates - log_rates.mean(axis=0)) / np.sqrt(len(refits) - 1)
 
     def _summary(self) -> Summary:

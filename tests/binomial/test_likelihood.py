@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from skmort.binomial._likelihood import BETA_BINOMIAL, NEGATIVE_BINOMIAL
-from skmort.binomial._links import Mean
+from skmort._linear.families import BETA_BINOMIAL, NEGATIVE_BINOMIAL
+from skmort._linear.links import Mean
 from skmort.binomial._quantiles import rate_quantiles
 
 

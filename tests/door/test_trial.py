@@ -25,8 +25,12 @@ def test_answers_are_right_or_come_with_a_warning(name, is_piped):
     if name in WITHOUT_A_FORECAST:
         assert (answers.outcome[answers.result.isin(LATER)] == "told").all()
         is_clean &= ~answers.result.isin(LATER)
-    if has_features(model) and name not in WITHOUT_A_FORECAST:  # to a line, an open group is one age unless stated
+    if getattr(model, "standard", None) is not None and has_features(model):  # a Pipeline drops the door's widths
+        is_clean &= ~answers["shape"].str.contains("unstated") | (not is_piped)
+    elif has_features(model) and name not in WITHOUT_A_FORECAST:  # to a line, an open group is one age unless stated
         is_clean &= ~answers["shape"].str.contains("unstated|85" if is_piped else "unstated")
+    if name == "mixture" and is_piped:  # it puts the misfit of a hidden open group in a component, and says so
+        is_clean &= answers["shape"] == "single ages"
     if hasattr(model, "link"):  # theta needs counts
         is_clean &= answers["shape"] != "rates alone"
     if name == "forest":  # it blurs periods, and says so

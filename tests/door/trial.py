@@ -61,6 +61,12 @@ ESTIMATORS = {
     "beta": skmort.BetaBinomialRegressor(link="cloglog", rate="m"),
     "quasi": skmort.QuasiBinomialRegressor(link="cloglog", rate="m"),
     "quasi of q": skmort.QuasiBinomialRegressor(link="cloglog"),
+    "formula": skmort.LogLinearRegressor("sex + cr(age, df=4) + year", family="quasi"),
+    "mixture": skmort.BinomialMixtureRegressor(link="cloglog", rate="m"),
+    "rated": skmort.LogLinearRegressor("sex", skmort.LeeCarterRegressor(), "quasi"),
+    "boosted standard": skmort.RateRegressor(
+        HistGradientBoostingRegressor(loss="poisson", max_iter=5), standard=skmort.LeeCarterRegressor()
+    ),
     "glm": skmort.RateRegressor(PoissonRegressor()),
     "boosting": skmort.RateRegressor(
         HistGradientBoostingRegressor(loss="poisson", min_samples_leaf=2, max_iter=60, learning_rate=0.2)
@@ -161,12 +167,17 @@ RESULTS = {
 
 
 def has_features(model):
-    return hasattr(model, "link") or isinstance(model, skmort.RateRegressor)
+    return hasattr(model, "formula") or isinstance(model, skmort.RateRegressor)
+
+
+def takes_any_features(model):
+    """A formula and a standard need the columns by name."""
+    return has_features(model) and getattr(model, "formula", None) is getattr(model, "standard", None) is None
 
 
 def in_a_pipeline(model):
-    """A model of features gets its age as splines; any other gets its columns under a prefix."""
-    if has_features(model):
+    """A model that takes any features gets its age as splines; any other gets its columns under a prefix."""
+    if takes_any_features(model):
         steps = (SplineTransformer(3, include_bias=False), ["age"]), (StandardScaler(), ["year"])
         return make_pipeline(make_column_transformer(*steps, (OneHotEncoder(drop="first"), ["sex"])), model)
     return make_pipeline(make_column_transformer(("passthrough", slice(None))).set_output(transform="pandas"), model)

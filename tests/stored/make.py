@@ -21,7 +21,7 @@ def exponential(x, A, B):
 
 def data(model):
     X, y = denmark((60, 67), (2001, 2012))
-    return X.drop(columns="sex") if hasattr(model, "link") else X, y
+    return X.drop(columns="sex") if hasattr(model, "link") and model.formula is None else X, y
 
 
 def answers(model):
@@ -55,6 +55,12 @@ if __name__ == "__main__":
         skmort.WhittakerRegressor(order=1, standard=skmort.LeeCarterRegressor()),
         skmort.LeeCarterRegressor(shock_years=[2005, 2012]),
         skmort.LiLeeRegressor(shock_years="auto"),
+        skmort.BetaBinomialRegressor(formula="sex * cr(age, df=3) + scale(year)", dispersion="sex", random="year"),
+        skmort.QuasiBinomialRegressor(formula="C(sex, contr.treatment('male')) + bs(age, df=4) + poly(year, 2)"),
+        skmort.BinomialMixtureRegressor(2, "C(age) + sex", "m"),
+        skmort.LogLinearRegressor("sex", skmort.LeeCarterRegressor(), "negative_binomial"),
+        skmort.LogLinearRegressor(family="quasi"),
+        skmort.RateRegressor(DummyRegressor(), standard=skmort.LeeCarterRegressor()),
     ]
     with gzip.open(Path(__file__).with_name(f"format_{PICKLE_FORMAT}.pickle.gz"), "xb") as file:
         pickle.dump([(model.fit(*data(model)), answers(model)) for model in models], file)

@@ -1,5 +1,8 @@
 """From raw features to a well-conditioned design, and the diagnosis of features that cannot be estimated."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg
 
@@ -9,17 +12,25 @@ from skmort._core.typing import Bools, Floats
 _COLLINEAR = 1e-12  # of a feature's variance left unexplained by the others
 
 
-def orthonormal_design(features: Floats, weight: Floats, names: list[str]) -> tuple[Floats, Floats]:
-    """The design (ones first, then uncorrelated columns of variance 1), and the map from its coefficients to raw ones.
+class Basis(NamedTuple):
+    design: Floats  # ones first, then uncorrelated columns of variance 1
+    to_raw: Floats  # from its coefficients to the intercept and those of the features
+    unknown: Floats  # (raw coefficient, direction): the directions of which the rows tell nothing
 
-    Newton's method then behaves the same whatever the features' units. A full set of one-hot columns beside the
-    intercept is allowed, and its raw coefficients sum to zero.
+
+def orthonormal_design(
+    features: Floats, weight: Floats, names: list[str], has_intercept: bool = True, optional: Sequence[int] = ()
+) -> Basis:
+    """A design on which Newton's method behaves the same whatever the features' units.
+
+    Columns that sum to one beside the intercept are allowed, and their raw coefficients sum to zero. An `optional`
+    column, as of an interaction, that follows from the others gets none.
     """
     n_features = features.shape[1]
     share = weight / weight.sum()
-    centre = share @ features
+    centre = share @ features * has_intercept
     centred = features - centre
-    centred[:, np.ptp(features, axis=0) == 0] = 0
+    centred[:, (np.ptp(features, axis=0) == 0) & has_intercept] = 0
     covariance = centred.T @ (centred * share[:, None])
     spread = np.sqrt(np.diag(covariance))
     spread[spread == 0] = 1
@@ -27,7 +38,7 @@ def orthonormal_design(features: Floats, weight: Floats, names: list[str]) -> tu
 
     kept: list[int] = []
     factor = np.zeros((n_features, n_features))  # Cholesky factor of the kept columns, grown one at a time
-    redundant = []
+    redundant, unknown = [], np.zeros((n_features + 1, 0))
     for j in range(n_features):
         lower = factor[: len(kept), : len(kept)]
         row = linalg.solve_triangular(lower, correlation[kept, j], lower=True) if kept else np.zeros(0)
@@ -38,7 +49,12 @@ def orthonormal_design(features: Floats, weight: Floats, names: list[str]) -> tu
             continue
         loadings = linalg.solve_triangular(lower.T, row) if kept else row
         block = [j, *(i for i, loading in zip(kept, loadings, strict=True) if abs(loading) > 1e-5)]
-        _require_one_hot(features[:, block], [names[i] for i in sorted(block)])
+        if j in optional:
+            direction = np.zeros(n_features)
+            direction[[j, *kept]] = np.append(1, -loadings * spread[j] / spread[kept])
+            unknown = np.column_stack([unknown, np.append(-centre @ direction, direction)])
+            continue
+        _require_a_sum_of_one(features[:, block], [names[i] for i in sorted(block)], has_intercept)
         if features[:, block].any():
             redundant.append(block)
 
@@ -52,18 +68,18 @@ def orthonormal_design(features: Floats, weight: Floats, names: list[str]) -> tu
         level = to_raw[np.add(block, 1)].mean(axis=0)
         to_raw[np.add(block, 1)] -= level
         to_raw[0] += level
-    return design, to_raw
+    first = 0 if has_intercept else 1
+    return Basis(design[:, first:], to_raw[:, first:], unknown)
 
 
-def _require_one_hot(block: Floats, names: list[str]) -> None:
-    is_binary = np.isin(block, (0, 1)).all(axis=1).mean() >= 0.5  # an open age group's rows are drawn toward the mean
-    if is_binary and (np.allclose(block.sum(axis=1), 1) or not block.any()):
+def _require_a_sum_of_one(block: Floats, names: list[str], has_intercept: bool) -> None:
+    if (has_intercept and np.allclose(block.sum(axis=1), 1)) or not block.any():
         return
     if len(names) == 1:
         raise ValueError(f"Feature {names[0]!r} is constant, so it is collinear with the intercept. Drop it.")
     raise ValueError(
         f"Features {listing(names, 8)} are collinear: one follows from the others, so their effects cannot be told "
-        "apart. Drop one of them."
+        "apart. Drop one of them, or centre any powers."
     )
 
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from skmort._core.typing import Floats
-from skmort.binomial._links import Link, Mean
+from skmort._core.typing import Floats, Ints
+from skmort._linear.links import Link, Mean
 
 _CHUNK = 16_384  # rows at a time, so that the many temporaries stay in the cache however long the data
 _LONGEST_STEP = 4.0
@@ -15,13 +15,15 @@ _LONGEST_STEP = 4.0
 
 @dataclass(frozen=True)
 class Counts:
-    """Deaths among n lives, with the model for their mean."""
+    """Deaths among n lives, or on n person-years or expected deaths, with the model for their mean."""
 
     design: Floats
     deaths: Floats
     n: Floats
     weight: Floats
     link: Link
+    dispersion_design: Floats | None = None  # for its log; None if it is the same in all rows
+    group: Ints | None = None  # of a random intercept. The rows are sorted by it, and no code is missing
 
     @property
     def row_unit(self) -> float:
@@ -42,9 +44,24 @@ class Counts:
         return replace(self, weight=self.weight * factor)
 
     def chunks(self) -> Iterator["Counts"]:
-        for start in range(0, len(self.n), _CHUNK):
-            part = slice(start, start + _CHUNK)
-            yield Counts(self.design[part], self.deaths[part], self.n[part], self.weight[part], self.link)
+        """No group is split between them."""
+        if len(self.n) <= _CHUNK:
+            yield self
+            return
+        starts = np.arange(0, len(self.n), _CHUNK)
+        if self.group is not None:
+            starts = np.unique(np.searchsorted(self.group, self.group[starts]))
+        for part in map(slice, starts, [*starts[1:], len(self.n)]):
+            optional: list[Any] = [None if own is None else own[part] for own in (self.dispersion_design, self.group)]
+            yield Counts(self.design[part], self.deaths[part], self.n[part], self.weight[part], self.link, *optional)
+
+    def flat_start(self) -> Floats:
+        """The coefficients that come nearest to one rate for all rows, if it is small."""
+        return np.log(self.total(self.deaths) / self.total(self.n)) * self.mean_of(self.design)
+
+    def mean_of(self, design: Floats | None) -> Floats:
+        """The mean row of an orthonormal design, which as coefficients gives a predictor of 1. None is an intercept."""
+        return np.ones(1) if design is None else self.weight @ design / self.weight.sum()
 
     def gram(self, row_values: Floats) -> Floats:
         return self.design.T @ (self.design * (self.weight * row_values)[:, None])
@@ -54,13 +71,28 @@ class Counts:
         return (self.weight * first * mean.slope) @ self.design, -self.gram(second * mean.slope**2 + first * mean.bend)
 
 
+@dataclass(frozen=True)
+class Intercepts:
+    """The random intercepts of some groups."""
+
+    spread: float  # their standard deviation
+    modes: Floats
+    variance: Floats  # of each, given the coefficients
+    slopes: Floats  # (group, coefficient): how each mode moves with those
+    information: Floats  # that each group's own rows have on its intercept
+    pulls: Floats  # (group, coefficient): how the gradient moves with each true intercept
+
+
 class Estimate(NamedTuple):
     """What every fitting method returns."""
 
     coef: Floats
     covariance: Floats  # of the coefficients and, last, the dispersion; NaN where that was not estimated
-    dispersion: float
+    dispersion: float  # if it varies, at the mean of its log
     converged: bool
+    log_likelihood: float = np.nan
+    intercepts: Intercepts | None = None
+    of_dispersion: tuple[Floats, Floats] | None = None  # the coefficients of its log, and their covariance
 
 
 Value = Callable[[Counts, Floats], float]
@@ -85,7 +117,7 @@ def maximise(value: Value, derivatives: Derivatives, data: Counts, start: Floats
         if not np.isfinite(information).all():
             break
         step = positive_inverse(information) @ gradient
-        step *= min(1.0, _LONGEST_STEP / (np.abs(step).max() + 1e-300))
+        step *= min(1.0, _LONGEST_STEP / (np.abs(step).max(initial=0) + 1e-300))
         if gradient @ step < tolerance:
             return point + step, True
         for _ in range(30):
@@ -97,6 +129,11 @@ def maximise(value: Value, derivatives: Derivatives, data: Counts, start: Floats
         else:
             break
     return point, False
+
+
+def squared_pearson(deaths: Floats, n: Floats, mean: Mean) -> Floats:
+    """Squared residuals over their binomial or Poisson variance."""
+    return (deaths - n * mean.value) ** 2 / (n * mean.value * mean.rest)
 
 
 def positive_inverse(information: Floats) -> Floats:

@@ -36,6 +36,12 @@ def _cloglog(eta: Floats) -> Mean:
 LINKS: dict[str, Link] = {"logit": _logit, "cloglog": _cloglog}
 
 
+def log_link(eta: Floats) -> Mean:
+    """For counts without an upper bound, whose variance has no factor 1 - mean."""
+    mean = np.exp(np.clip(eta, -150, 150))
+    return Mean(mean, np.ones_like(mean), mean, mean)
+
+
 def odds_of(link: Link) -> Link:
     """The mean of the negative binomial approximation, which is a/b where the beta's is a/(a+b)."""
 

@@ -1,10 +1,10 @@
-"""Beta-binomial and negative binomial log-probabilities and their derivatives.
+"""Beta-binomial, negative binomial and Poisson log-probabilities and their derivatives.
 
 SciPy's `betabinom` rejects fractional counts, and it subtracts log-gamma values of order (a+b) log(a+b), which leaves
 no digits near the binomial limit. Here Stirling's formula is taken out of every log-gamma by hand. What remains is a
 sum of divergences, which are small exactly when the answer is, and of Stirling's remainders. No cost depends on n.
 
-Both families take a dispersion that is 0 at their limit: 1/(a+b) for the beta-binomial, 1/a for the negative binomial.
+A dispersion is 0 at its limit: 1/(a+b) for the beta-binomial, and 1/a for the negative binomial.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from skmort._core.typing import Floats
-from skmort.binomial._links import Mean
+from skmort._linear.links import Mean
 
 _HALF_LOG_TWO_PI = 0.5 * np.log(2 * np.pi)
 _SERIES_FROM = 12.0  # five terms of Stirling's series are exact to rounding from here
@@ -37,8 +37,8 @@ class Scores(NamedTuple):
 
 
 class Family(NamedTuple):
-    log_pmf: Callable[[Floats, Floats, Mean, float], Floats]
-    scores: Callable[[Floats, Floats, Mean, float], Scores]
+    log_pmf: Callable[[Floats, Floats, Mean, float | Floats], Floats]
+    scores: Callable[[Floats, Floats, Mean, float | Floats], Scores]
 
 
 def _remainder(x: Floats, order: int = 0) -> Floats:
@@ -73,6 +73,15 @@ def _factorial_excess(x: Floats) -> Floats:
     return np.where(x > 0, 0.5 * np.log(safe) + _HALF_LOG_TWO_PI + _remainder(safe), 0)
 
 
+def _choose_excess(deaths: Floats, n: Floats) -> Floats:
+    return _factorial_excess(n) - _factorial_excess(n - deaths) - _factorial_excess(deaths)
+
+
+def log_choose(deaths: Floats, n: Floats) -> Floats:
+    share = deaths / np.where(n > 0, n, 1)
+    return _choose_excess(deaths, n) - special.xlogy(deaths, share) - special.xlog1py(n - deaths, -share)
+
+
 def _divergence(x: Floats, centre: Floats, difference: Floats) -> Floats:
     """x log(x / centre) - x + centre, given x - centre to full precision."""
     t = difference / centre
@@ -99,11 +108,10 @@ def beta_binomial_log_pmf(deaths: Floats, n: Floats, mean: Mean, dispersion: flo
     p, q, gap = _posterior(deaths, n, mean, size)
     data = _divergence(deaths, n * p, gap) + _divergence(survivors, n * q, -gap)
     prior = _divergence(a, size * p, -gap) + _divergence(b, size * q, gap)
-    choose = _factorial_excess(n) - _factorial_excess(survivors) - _factorial_excess(deaths)
-    return choose + _rise(a, deaths) + (_rise(b, survivors) - _rise(size, n)) - data - prior
+    return _choose_excess(deaths, n) + _rise(a, deaths) + (_rise(b, survivors) - _rise(size, n)) - data - prior
 
 
-def _beta_binomial_scores(deaths: Floats, n: Floats, mean: Mean, dispersion: float) -> Scores:
+def _beta_binomial_scores(deaths: Floats, n: Floats, mean: Mean, dispersion: float | Floats) -> Scores:
     # p minimises the sum of divergences, so it may be held fixed when differentiating them.
     size = _size(dispersion)
     a, b, survivors = size * mean.value, size * mean.rest, n - deaths
@@ -118,19 +126,30 @@ def _beta_binomial_scores(deaths: Floats, n: Floats, mean: Mean, dispersion: flo
     return Scores(size * by_mean, size**2 * curvature, -(size**2) * by_size)
 
 
-def _negative_binomial_log_pmf(deaths: Floats, n: Floats, mean: Mean, dispersion: float) -> Floats:
+def _negative_binomial_log_pmf(deaths: Floats, n: Floats, mean: Mean, dispersion: float | Floats) -> Floats:
     a, expected = _size(dispersion), n * mean.value
     ratio, gap = (a + deaths) / (a + expected), (deaths - expected) * (a / (a + expected))
     divergences = _divergence(deaths, expected * ratio, gap) + _divergence(a, a * ratio, -gap)
     return _rise(a, deaths) - _factorial_excess(deaths) - divergences
 
 
-def _negative_binomial_scores(deaths: Floats, n: Floats, mean: Mean, dispersion: float) -> Scores:
+def _negative_binomial_scores(deaths: Floats, n: Floats, mean: Mean, dispersion: float | Floats) -> Scores:
     a, expected = _size(dispersion), n * mean.value
     ratio, gap = (a + deaths) / (a + expected), (deaths - expected) * (a / (a + expected))
     by_size = _rise(a, deaths, 1) - _divergence(a, a * ratio, -gap) / a
     return Scores(gap / mean.value, ratio * n**2 / (a + expected) - deaths / mean.value**2, -(a**2) * by_size)
 
 
+def _poisson_log_pmf(deaths: Floats, n: Floats, mean: Mean, dispersion: float | Floats) -> Floats:
+    expected = n * mean.value
+    return -_factorial_excess(deaths) - _divergence(deaths, expected, deaths - expected)
+
+
+def _poisson_scores(deaths: Floats, n: Floats, mean: Mean, dispersion: float | Floats) -> Scores:
+    ratio = deaths / mean.value
+    return Scores(ratio - n, -ratio / mean.value, np.zeros_like(ratio))
+
+
+POISSON = Family(_poisson_log_pmf, _poisson_scores)  # the negative binomial's limit, at a fraction of its cost
 BETA_BINOMIAL = Family(beta_binomial_log_pmf, _beta_binomial_scores)
 NEGATIVE_BINOMIAL = Family(_negative_binomial_log_pmf, _negative_binomial_scores)

@@ -1,0 +1,1 @@
+"""What the regressions share: formulas, the design, likelihoods and their solver."""

@@ -1,0 +1,63 @@
+"""The random intercepts of a fitted regression, for rows whose groups it may or may not have seen."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from skmort._core.typing import Floats, Ints
+from skmort._linear.newton import Intercepts
+
+_FEWEST_DF = 2.0
+
+
+class Effects(NamedTuple):
+    """Of some groups."""
+
+    modes: Floats
+    variance: Floats  # given the coefficients, as limits use it
+    slopes: Floats  # (group, coefficient)
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Maximum likelihood understates the spread of few groups, and takes it as known.
+
+    So limits multiply the variance between the groups by `widening`, which turns the usual 95% ones into Student's,
+    as Hartung and Knapp do in meta-analysis.
+    """
+
+    position: int  # of their column in `X`
+    labels: list[str]
+    of_row: Ints  # in the training rows
+    intercepts: Intercepts
+    widening: float
+    between: Floats  # the part of the coefficients' covariance that comes from the means of the groups
+    doubt: float  # what limits add to the square of the spread
+
+    @classmethod
+    def of(cls, position: int, labels: list[str], of_row: Ints, intercepts: Intercepts, covariance: Floats) -> "Groups":
+        n_groups, square = len(labels), intercepts.spread**2
+        of_means = square + 1 / intercepts.information
+        meat = intercepts.pulls.T @ (intercepts.pulls * of_means[:, None])
+        df = max(n_groups - np.trace(covariance @ meat), _FEWEST_DF)
+        widening = float(n_groups / df * (special.stdtrit(df, 0.975) / special.ndtri(0.975)) ** 2)
+
+        # A spread that is estimated near 0 is not known to be so small, however many groups there are.
+        typical = np.mean(of_means**-2) ** -0.5
+        doubt = (widening - 1) * typical + np.hypot(square, typical * np.sqrt(2 / n_groups)) - square
+        return cls(position, labels, of_row, intercepts, widening, covariance @ meat @ covariance, float(doubt))
+
+    @property
+    def shrinkage(self) -> Floats:
+        """The share of the way by which each group is drawn to the population."""
+        return 1 / (1 + self.intercepts.spread**2 * self.intercepts.information)
+
+    def named(self, labels: list[str]) -> Effects:
+        """A group that was not in the fit has 0, give or take the spread."""
+        own, index = self.intercepts, pd.Index(self.labels).get_indexer(labels)
+        is_seen, of_seen = index >= 0, own.variance + self.shrinkage**2 * self.doubt
+        variance = np.where(is_seen, of_seen[index], own.spread**2 + self.doubt)
+        return Effects(own.modes[index] * is_seen, variance, own.slopes[index] * is_seen[:, None])

@@ -1,0 +1,126 @@
+"""A regression on a standard's expected deaths."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.linear_model import PoissonRegressor
+
+import skmort
+from skmort import LeeCarterRegressor, LogLinearRegressor, RateRegressor, TableRegressor
+from skmort.experience import actual_vs_expected
+from skmort.model_selection import YearSplit, backtest
+from tests.cases import COUNTS, denmark
+from tests.truth import regroup
+
+BANDS = {"high": 0.7, "low": 1.0}
+
+
+@pytest.fixture(scope="module")
+def nation():
+    return LeeCarterRegressor().fit(*denmark((50, 99), (1990, 2012)))
+
+
+@pytest.fixture(scope="module")
+def scheme(nation):
+    """Pensioners aged 60 to 84, without noise."""
+    X, y = denmark((60, 84), (2008, 2012))
+    X = pd.concat([X.assign(band=band) for band in BANDS], ignore_index=True)
+    exposure = np.tile(y.exposure / 20, 2)
+    return X, pd.DataFrame({"deaths": nation.predict(X) * X.band.map(BANDS) * exposure, "exposure": exposure})
+
+
+def boosting(standard):
+    return RateRegressor(
+        HistGradientBoostingRegressor(loss="poisson", max_iter=15, learning_rate=0.6), standard=standard
+    )
+
+
+@pytest.mark.parametrize("make", [lambda standard: LogLinearRegressor("band", standard), boosting])
+def test_the_standards_populations_and_years_carry_through(nation, scheme, make):
+    model = clone(make(nation)).fit(*scheme)
+    later = scheme[0].assign(year=scheme[0].year + 20)
+    assert_allclose(model.predict(later), nation.predict(later) * later.band.map(BANDS), rtol=1e-3)
+    members = pd.DataFrame({"sex": ["female", "male"], "age": 65, "year": 2013, "band": "low"})
+    ours, theirs = (skmort.annuity(own, members, 0.03, level=0.9).iloc[:, -3:] for own in (model, nation))
+    assert_allclose(ours, theirs, rtol=0.02)
+    widths = [np.diff(np.log(own.predict_interval(later, kind="confidence"))) for own in (model, nation)]
+    own_error = np.sqrt(widths[0] ** 2 - widths[1] ** 2)
+    assert np.isfinite(own_error).all()
+    if isinstance(model, LogLinearRegressor):
+        deaths = scheme[1].deaths.groupby(scheme[0].band).transform("sum")
+        assert_allclose(own_error[:, 0], 3.92 / np.sqrt(deaths), rtol=0.01)
+
+
+def test_a_ratio_without_age_holds_at_all_the_standards_ages(nation, scheme):
+    model = LogLinearRegressor("band", nation).fit(*scheme)
+    members = pd.DataFrame({"sex": "male", "age": [52, 90], "year": 2013, "band": "low"})
+    assert_allclose(*(skmort.annuity(own, members, 0.03).annuity for own in (model, nation)), rtol=2e-3)
+
+
+@pytest.mark.parametrize("widths", [True, False])
+@pytest.mark.parametrize("starts", [range(60, 86), range(60, 86, 5)])
+def test_the_intercept_alone_is_the_smr(nation, starts, widths):
+    X, y = regroup(pd.concat(denmark((60, 99), (2010, 2012)), axis=1), starts, widths=widths)
+    y = y.assign(deaths=0.8 * y.deaths)
+    model = LogLinearRegressor("1", nation, "quasi").fit(X, y)
+    assert model.ratios().ratio.item() == pytest.approx(actual_vs_expected(nation, X, y, level=None).ratio.item(), 3e-3)
+    assert model.predict(X) @ y.exposure == pytest.approx(y.deaths.sum())
+
+
+def test_every_form_of_a_table_gives_the_same_offset():
+    X, y = denmark((60, 89), (2011, 2012), "male")
+    m = pd.Series(1e-4 * 1.09 ** np.arange(50.0, 100) / 2, pd.RangeIndex(50, 100, name="age"))
+    by_hand = LogLinearRegressor("year", family="quasi").fit(X, y.assign(exposure=y.exposure * m[X.age].to_numpy()))
+    model = TableRegressor().fit(m.index.to_frame(), m)
+    for table in (m, m.to_dict(), m.rename("mx").reset_index(), model):
+        assert_allclose(LogLinearRegressor("year", table, "quasi").fit(X, y).ratios(), by_hand.ratios(), rtol=1e-7)
+    of_q = LogLinearRegressor("1", (m / (1 + m / 2)).rename("qx"), "quasi").fit(X, y)
+    assert_allclose(of_q.predict(X), LogLinearRegressor("1", m, "quasi").fit(X, y).predict(X), rtol=2e-3)
+
+
+def test_members_at_exact_ages_show_no_overdispersion(nation):
+    random = np.random.default_rng(0)
+    X = pd.DataFrame({"sex": "male", "age": random.uniform(60, 95, 20_000), "year": 2012})
+    curve = np.log(nation.predict(pd.DataFrame({"sex": "male", "age": range(60, 96), "year": 2012})))
+    lifetime = random.exponential(1 / (0.8 * np.exp(np.interp(X.age, range(60, 96), curve))))
+    y = pd.DataFrame({"deaths": 1.0 * (lifetime < 1), "exposure": np.minimum(lifetime, 1)})
+    ratio = LogLinearRegressor("1", nation).fit(X, y).ratios().iloc[0]
+    assert ratio.lower < 0.8 < ratio.upper < 1.15 * ratio.lower
+    with pytest.warns(UserWarning, match="single people"):
+        LogLinearRegressor("1", nation, "quasi").fit(X, y)
+
+
+def test_a_trend_of_its_own_or_a_fixed_table_is_no_forecast(nation, scheme):
+    members = pd.DataFrame({"sex": ["male"], "age": 65, "year": 2013, "band": "low"})
+    X, y = scheme[0], scheme[1].assign(deaths=scheme[1].deaths * 0.99 ** (scheme[0].year - 2010))
+    for model in (LogLinearRegressor("band + year", nation), RateRegressor(PoissonRegressor(), standard=nation)):
+        with pytest.warns(UserWarning, match="trend of the regression goes on unchanged"):
+            skmort.life_expectancy(model.fit(X, y), members.assign(year=2016), kind="period", level=0.9, n_paths=20)
+    table = TableRegressor().fit(*denmark((50, 99), (2012, 2012)))
+    with pytest.warns(UserWarning, match="a cohort meets no improvement"):
+        skmort.annuity(LogLinearRegressor("band", table).fit(*scheme), members, 0.03, kind="cohort")
+
+
+def test_an_unfitted_standard_is_refitted_and_a_fitted_one_is_flagged_in_a_backtest(nation):
+    X, y = denmark((60, 69), (1995, 2012))
+    unfitted = boosting(LeeCarterRegressor())
+    clone(unfitted).set_params(standard__method="svd").fit(X, y)
+    assert unfitted.standard.method == "poisson" and not hasattr(unfitted.standard, "rate_")
+    with pytest.warns(UserWarning, match="fitted on the test years"):
+        backtest({"rated": LogLinearRegressor("sex", nation, "quasi")}, X, y, cv=YearSplit(1, 2))
+
+
+def test_rows_that_the_standard_cannot_serve_are_named(nation, scheme):
+    X, y = scheme
+    for rows, message in (
+        (X.drop(columns="age"), "needs a column called 'age'"),
+        (X.assign(age=X.age - 11), "starts at age 50, so there is no rate for rows 0, 25"),
+        (X.assign(sex="both"), "population both .* was not seen"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            LogLinearRegressor("band", nation).fit(rows, y[COUNTS])
+    with pytest.raises(ValueError, match="fit rates, not ratios"):
+        RateRegressor(LeeCarterRegressor(), standard=nation).fit(X, y)
