@@ -3,6 +3,7 @@ import sys
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
@@ -13,6 +14,7 @@ from skmort import (
     GEEMortalityRegressor,
     GroupedRegressor,
     LeeCarterRegressor,
+    LogLinearRegressor,
     ParametricLawRegressor,
     RandomWalkRegressor,
     TableRegressor,
@@ -143,3 +145,43 @@ def test_a_smoothing_of_groups_is_drawn_at_single_ages():
         plotting.ForecastDisplay.from_estimator(surface, X[X.sex == "male"], Y[X.sex == "male"])
     for display in (plotting.ResidualDisplay, plotting.ResidualHeatmapDisplay):
         assert len(display.from_estimator(surface, X[X.sex == "male"], Y[X.sex == "male"]).data) > 10
+
+
+def areas_with_a_spread(spread, n_areas=2000):
+    random = np.random.default_rng(0)
+    X, exposure = pd.DataFrame({"area": range(n_areas), "age": 70}), random.uniform(2000, 100_000, n_areas)
+    deaths = random.poisson(0.01 * exposure * random.gamma(spread**-2, spread**2, n_areas))
+    table = TableRegressor().fit(pd.DataFrame({"age": [70, 71]}), [0.01, 0.011])
+    return table, X, pd.DataFrame({"deaths": deaths, "exposure": exposure})
+
+
+def test_a_funnel_allows_for_a_spread_that_outliers_do_not_inflate():
+    table, X, y = areas_with_a_spread(0.1)
+    plain, wide = (
+        plotting.FunnelDisplay.from_estimator(table, X, y, by="area", overdispersion=own).data for own in (False, True)
+    )
+    assert plain.outlier.mean() > 0.3 and wide.outlier.mean() == pytest.approx(0.05, abs=0.012)
+    assert wide.attrs["spread"] == pytest.approx(0.1, rel=0.05)
+    assert (wide.poisson_upper == plain.upper).all()
+    y.loc[:19, "deaths"] *= 3
+    spoilt = plotting.FunnelDisplay.from_estimator(table, X, y, level=0.998, overdispersion=True).data
+    assert spoilt.attrs["spread"] == pytest.approx(0.1, rel=0.07) and spoilt.outlier.loc[range(20)].all()
+    calm = plotting.FunnelDisplay.from_estimator(*areas_with_a_spread(1e-5), overdispersion=True).data
+    assert calm.attrs["spread"] < 0.01
+
+
+def test_a_funnel_of_groups_with_their_own_effects_warns():
+    _, X, y = areas_with_a_spread(0.1, 30)
+    with pytest.warns(UserWarning, match="none can stand out"):
+        plotting.FunnelDisplay.from_estimator(LogLinearRegressor("1", random="area").fit(X, y), X, y, by="area")
+
+
+def test_the_danish_municipalities_differ_more_than_by_chance(external):
+    rows = pd.read_csv(external / "areas" / "denmark_municipalities.csv.gz").query("year >= 2015 and exposure > 0")
+    X, y = rows[["area", "sex", "age"]], rows[["deaths", "exposure"]]
+    nation = LogLinearRegressor("sex * C(age // 5)", family="quasi").fit(X, y)
+    funnels = [
+        plotting.FunnelDisplay.from_estimator(nation, X, y, by="area", level=0.998, overdispersion=own)
+        for own in (False, True)
+    ]
+    assert funnels[0].data.outlier.sum() > 20 and funnels[1].data.outlier.sum() <= 2

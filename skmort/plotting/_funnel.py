@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 
 from skmort._core.cells import Rate
-from skmort._core.messages import check_level
-from skmort._core.typing import Floats
+from skmort._core.messages import check_level, check_option, warn
 from skmort._door.observed import observed_groups
 from skmort._door.question import Question
 from skmort._door.scope import Use
 from skmort._door.view import View, read_view
 from skmort._door.wrapped import unwrap
-from skmort._input.table import as_table
+from skmort._input.table import Table, as_table
 from skmort._input.target import Target, read_target
 from skmort.experience import actual_vs_expected
 from skmort.experience._comparison import read_experience
 from skmort.experience._rows import read_counts
 from skmort.plotting._display import COLOURS, Display, log_axis
+from skmort.plotting._funnel_limits import ratio_limits, spread_of_ratios
 
 _MOST_NAMES = 12
 _LINES = ("-", "--", ":", "-.")
@@ -29,10 +29,12 @@ class FunnelDisplay(Display):
     """Deaths over those expected, against those expected. Points outside the widest limits are ringed and named.
 
     For the rows of a binomial regressor the limits are the model's, beside the plain binomial's: rows outside only the
-    second would be false alarms. For areas, or any other model, the ratios are SMRs and the limits are Poisson ones.
+    second would be false alarms. For areas, or any other model, the ratios are SMRs and the limits are Poisson ones,
+    unless they allow for `overdispersion`.
 
     `data` has `ratio`, `expected`, `outlier`, and the widest limits as `lower` and `upper`. Its index names the areas,
-    or gives the rows' positions in `X`.
+    or gives the rows' positions in `X`. `data.attrs["spread"]` is the standard deviation of the true ratios that
+    `overdispersion` allows for.
     """
 
     @classmethod
@@ -46,34 +48,44 @@ class FunnelDisplay(Display):
         level: float | Sequence[float] = 0.95,
         by: Any = None,
         exposure: str | None = None,
+        overdispersion: bool = False,
         ax: Any = None,
     ) -> Self:
         """Draw each row, or the sum of the rows of each area that the columns `by` name.
 
-        `level` may list several, such as (0.95, 0.998). `exposure` is as in `actual_vs_expected`.
+        `level` may list several, such as (0.95, 0.998). `exposure` is as in `actual_vs_expected`. With
+        `overdispersion` the true ratios may differ by a spread that is estimated from the points, bar any outliers.
         """
         levels = sorted(np.atleast_1d(level).tolist())
         for own in levels:
             check_level(own)
-        table = as_table(X)
-        if by is None and exposure is None and hasattr(unwrap(estimator)[0], "pearson_residuals"):
+        check_option("overdispersion", overdispersion, (False, True))
+        table, spread = as_table(X), 0.0
+        if by is None and exposure is None and not overdispersion and hasattr(unwrap(estimator)[0], "theta_"):
             data = _binomial_rows(read_view(estimator, X), read_target(y, sample_weight, table.n_rows), levels)
         else:
             data = _ratios(estimator, X, y, sample_weight, by, exposure)
+            _warn_of_random_groups(estimator, table, by)
+            deaths, expected = data[["deaths", "expected"]].to_numpy().T
+            spread = spread_of_ratios(deaths, expected) if overdispersion else 0.0
             for own in levels:
-                data[_columns(own)] = _poisson_limits(data["expected"].to_numpy(), own)
+                data[_columns(own)] = ratio_limits(expected, own, spread)
+            if spread:
+                data[["poisson_lower", "poisson_upper"]] = ratio_limits(expected, levels[-1])
         data[["lower", "upper"]] = data[_columns(levels[-1])]
         data = data.assign(outlier=~data["ratio"].between(data["lower"], data["upper"])).sort_values("expected")
-        data.attrs |= {"level": levels[-1], "levels": levels, "is_named": by is not None}
+        data.attrs |= {"level": levels[-1], "levels": levels, "is_named": by is not None, "spread": spread}
         return cls(data).plot(ax)
 
     def _draw(self, ax: Any) -> None:
         data, widest = self.data, self.data.attrs["level"]
-        has_model = "binomial_lower" in data
-        curves = [(["binomial_lower", "binomial_upper"], f"{_percent(widest)} binomial", COLOURS[1], "--")] * has_model
+        curves, kind = [], "Poisson"
+        for plain, wider in (("binomial", "model"), ("Poisson", "overdispersed")):
+            if (columns := [f"{plain.lower()}_{side}" for side in ("lower", "upper")])[0] in data:
+                curves, kind = [(columns, f"{_percent(widest)} {plain}", COLOURS[1], "--")], wider
         for level, line in zip(reversed(data.attrs.get("levels", [widest])), _LINES, strict=False):
             columns = ["lower", "upper"] if level == widest else _columns(level)
-            curves.append((columns, f"{_percent(level)} {'model' if has_model else 'Poisson'}", COLOURS[0], line))
+            curves.append((columns, f"{_percent(level)} {kind}", COLOURS[0], line))
         for (lower, upper), name, colour, line in curves:
             ax.plot(data["expected"], data[lower], line, color=colour, lw=1.2, label=f"{name} limits")
             ax.plot(data["expected"], data[upper], line, color=colour, lw=1.2)
@@ -111,14 +123,13 @@ def _ratios(estimator: Any, X: Any, y: Any, sample_weight: Any, by: Any, exposur
     return totals.assign(ratio=totals["deaths"] / totals["expected"])
 
 
-def _poisson_limits(expected: Floats, level: float) -> Floats:
-    """Spiegelhalter's: the quantiles of the count, interpolated between whole numbers so that the funnel is smooth."""
-    from scipy.stats import poisson
-
-    tails, mean = np.array([1 - level, 1 + level]) / 2, expected[:, None]
-    deaths = poisson.ppf(tails, mean)
-    deaths = deaths - (poisson.cdf(deaths, mean) - tails) / poisson.pmf(deaths, mean)
-    return np.maximum(deaths, mean * [0, 1]) / mean
+def _warn_of_random_groups(estimator: Any, table: Table, by: Any) -> None:
+    random = getattr(unwrap(estimator)[0], "random", None)
+    if isinstance(random, str) and by is not None and table.find(random) in table.label_columns("by", by):
+        warn(
+            f"The model expects each {random} to have its own random effect, so none can stand out. Fit it without "
+            "`random`, and set overdispersion=True."
+        )
 
 
 def _binomial_rows(view: View, target: Target, levels: list[float]) -> pd.DataFrame:
