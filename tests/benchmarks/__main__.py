@@ -6,12 +6,16 @@ import warnings
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")  # one core, for R too
 
-from tests.benchmarks import accuracy, experience, intervals, scale, shocks, smoothing, speed, truth
+from tests.benchmarks import accuracy, experience, intervals, regression, scale, shocks, smoothing, speed, truth
 
 PARTS = {
     part.__name__: part
     for part in (
         speed.binomial,
+        regression.mixed,
+        regression.poisson,
+        regression.groups,
+        regression.ratios,
         speed.laws,
         speed.sweeps,
         speed.gee,

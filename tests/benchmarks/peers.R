@@ -8,11 +8,29 @@ report <- function(name, work, repeats = 3) {
   cat(name, ",", min(replicate(repeats, once())), "\n", sep = "")
 }
 
-if (arguments[1] == "glmmTMB") {
+if (arguments[1] == "glmmTMB" && file.exists(file.path(arguments[2], "qatar.csv"))) {
   for (name in c("qatar", "qatar_trend", "denmark")) {
     rows <- read(name)
     formula <- reformulate(c("1", setdiff(names(rows), c("deaths", "exposure"))), "cbind(deaths, exposure - deaths)")
     report(name, function() glmmTMB(formula, rows, betabinomial()))
+  }
+}
+
+if (arguments[1] == "glmmTMB" && file.exists(file.path(arguments[2], "years.csv"))) {
+  years <- read("years")
+  lives <- cbind(deaths, lives - deaths) ~ sex + age10 + year10
+  with_years <- update(lives, ~ . + (1 | year))
+  rates <- deaths ~ sex + age10 + year10 + offset(log(exposure)) + (1 | year)
+  report("poisson_years", function() glmmTMB(rates, years, poisson()))
+  report("negbin_years", function() glmmTMB(rates, years, nbinom2()))
+  report("beta_years", function() glmmTMB(with_years, years, betabinomial()))
+  report("beta_dispersion", function() glmmTMB(lives, years, betabinomial(), dispformula = ~ sex + age10))
+  report("beta_both", function() glmmTMB(with_years, years, betabinomial(), dispformula = ~ sex + age10))
+  if (file.exists(file.path(arguments[2], "areas.csv"))) {
+    areas <- read("areas")
+    terms <- ~ sex + age10 + I(age10^2) + (1 | id)
+    report("poisson_areas", function() glmmTMB(update(terms, deaths ~ . + offset(log(exposure))), areas, poisson()))
+    report("beta_areas", function() glmmTMB(update(terms, cbind(deaths, lives - deaths) ~ .), areas, betabinomial()))
   }
 }
 
