@@ -7,6 +7,7 @@ nav:
   - index.md
   - contract.md
   - questions.md
+  - regression.md
   - binomial.md
   - laws.md
   - smoothing.md

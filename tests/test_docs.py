@@ -1,5 +1,6 @@
 """The code in the README, the docs and the examples runs, without warnings. Blocks fenced as `py` need outside data."""
 
+import doctest
 import re
 import runpy
 import sys
@@ -8,6 +9,8 @@ from pathlib import Path
 import matplotlib
 import pytest
 from matplotlib import pyplot
+
+import skmort
 
 matplotlib.use("Agg")
 ROOT = Path(__file__).parents[1]
@@ -29,6 +32,15 @@ def empty_folder(tmp_path, monkeypatch):
 def test_page(page, capsys):
     exec(compile("\n".join(PAGES[page]), page, "exec"), {"__name__": "__main__"})
     assert capsys.readouterr().out or pyplot.get_fignums()
+
+
+def test_the_examples_in_the_estimators_docstrings():
+    classes = [getattr(skmort, name) for name in skmort.__all__ if name.endswith("Regressor")]
+    methods = [getattr(own, name, None) for own in classes for name in dir(own) if not name.startswith("_")]
+    texts = {own.__doc__ for own in classes + methods if ">>> import skmort" in (own.__doc__ or "")}
+    runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
+    results = [runner.run(parser.get_doctest(text, {}, text.splitlines()[0], None, 0)) for text in texts]
+    assert len(results) >= 10 and not any(result.failed for result in results)
 
 
 @pytest.mark.parametrize(

@@ -85,7 +85,7 @@ class LinearRegressor(MortalityRegressor):
         >>> old = X.age.between(60, 89)
         >>> model = skmort.LogLinearRegressor("sex + age + year", family="quasi").fit(X[old], y[old])
         >>> print(model.ratios().loc["sex[T.male]", ["ratio", "lower", "upper"]].round(2).tolist())
-        [1.52, 1.51, 1.53]
+        [1.58, 1.57, 1.59]
         """
         check_is_fitted(self)
         check_level(level)

@@ -101,7 +101,7 @@ class FunnelDisplay(Display):
         ax.set(xlabel="Expected deaths", ylabel="Observed / expected deaths", xscale="log" if wide else "linear")
         if wide:
             log_axis(ax.xaxis)
-        ax.legend(frameon=False)
+        ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)  # outliers may lie anywhere
 
 
 def _percent(level: float) -> str:
