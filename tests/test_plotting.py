@@ -147,9 +147,9 @@ def test_a_smoothing_of_groups_is_drawn_at_single_ages():
         assert len(display.from_estimator(surface, X[X.sex == "male"], Y[X.sex == "male"]).data) > 10
 
 
-def areas_with_a_spread(spread, n_areas=2000):
+def areas_with_a_spread(spread, n_areas=2000, size=1):
     random = np.random.default_rng(0)
-    X, exposure = pd.DataFrame({"area": range(n_areas), "age": 70}), random.uniform(2000, 100_000, n_areas)
+    X, exposure = pd.DataFrame({"area": range(n_areas), "age": 70}), size * random.uniform(2000, 100_000, n_areas)
     deaths = random.poisson(0.01 * exposure * random.gamma(spread**-2, spread**2, n_areas))
     table = TableRegressor().fit(pd.DataFrame({"age": [70, 71]}), [0.01, 0.011])
     return table, X, pd.DataFrame({"deaths": deaths, "exposure": exposure})
@@ -168,6 +168,12 @@ def test_a_funnel_allows_for_a_spread_that_outliers_do_not_inflate():
     assert spoilt.attrs["spread"] == pytest.approx(0.1, rel=0.07) and spoilt.outlier.loc[range(20)].all()
     calm = plotting.FunnelDisplay.from_estimator(*areas_with_a_spread(1e-5), overdispersion=True).data
     assert calm.attrs["spread"] < 0.01
+
+
+def test_a_funnel_finds_the_spread_where_an_area_expects_one_death():
+    table, X, y = areas_with_a_spread(0.8, 4000, size=0.002)
+    data = plotting.FunnelDisplay.from_estimator(table, X, y, overdispersion=True).data
+    assert data.attrs["spread"] == pytest.approx(0.8, rel=0.2)
 
 
 def test_a_funnel_of_groups_with_their_own_effects_warns():

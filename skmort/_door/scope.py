@@ -30,10 +30,11 @@ def check_scope(view: View, use: Use, years: Floats, follows_cohorts: bool) -> N
         warn_of_flat_ends(view)
         warn_of_a_hidden_end(view)
     if use is Use.DESCRIBE and (pooled := _pooled_columns(view)):
+        remedy = "A law is one curve, as is a smoothing: GroupedRegressor fits one for each population."
         warn(
             f"The model's rates do not differ by {listing(pooled)}, so they are not those of each population in X. "
-            "A law is one curve, as is a smoothing: GroupedRegressor fits one for each population. If the pooled rates "
-            "are meant, drop the column."
+            f"{'Make it a term of the model.' if view.has_features else remedy} If the pooled rates are meant, drop "
+            "the column."
         )
     if use is Use.DESCRIBE:
         _warn_of_borrowed_populations(view)

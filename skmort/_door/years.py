@@ -73,6 +73,8 @@ def check_years(view: View, asked: Floats, follows_cohorts: bool, describes_them
             )
     elif years is Years.FORECAST and seen is not None and _is_a_regression(view):
         _warn_of_a_bent_trend(view, seen, asked.max())
+    elif view.meaning is not None and view.meaning.adds_a_trend and seen is not None:
+        _warn_of_an_added_trend(seen, asked.max())
 
 
 def warn_of_a_certain_trend(view: View, asked: Floats) -> None:
@@ -116,6 +118,14 @@ def _is_a_regression(view: View) -> bool:
     """A vote with a forecaster in it has features too, but is no mere regression."""
     meanings = [own.estimator._meaning for own in members(view.model)]
     return view.meaning is not None and all(own.has_features and not own.follows_forecast for own in meanings)
+
+
+def _warn_of_an_added_trend(seen: Periods, year: float) -> None:
+    if year >= seen.end.max() + _YEARS_THAT_MATTER:
+        warn(
+            f"Up to {year:g} the trend of the regression goes on unchanged, on top of the standard's forecast. If the "
+            "ratio to the standard is to stay as it is, leave the year out of the regression."
+        )
 
 
 def _warn_of_a_bent_trend(view: View, seen: Periods, year: float) -> None:

@@ -22,6 +22,9 @@ _MOST_LABELS = 200
 _LARGEST_SCALED_YEAR = 10
 _MISSED = 0.025  # of a rate, beyond its noise; single ages made of such groups miss by nearly twice that
 _FAR_MISSED = 0.2
+_FEW_KINDS = 3  # values of a column such as the sex
+_SETTLED = 0.1  # of a column's variance
+_TIME_WORDS = re.compile(r"(?<![a-z])(age|year|cohort|born|birth|dur|since|time)", re.I)
 
 
 def usual_roles(table: Table) -> Roles:
@@ -51,11 +54,17 @@ def readable(table: Table, roles: Roles) -> Roles:
 
 
 def describe_features(
-    table: Table, roles: Roles, target: Target, rate: Rate, labels: list[int], features: list[int] | None = None
+    table: Table,
+    roles: Roles,
+    target: Target,
+    rate: Rate,
+    labels: list[int],
+    features: list[int] | None = None,
+    rating_factors: bool = False,
 ) -> Meaning:
     """The meaning of rows whose populations are told apart by `labels`, and whose `features` may be anything.
 
-    By default all columns are features.
+    By default all columns are features. If they are likely to be `rating_factors`, it takes more to tie one to an axis.
     """
     used, every_period = target.used, roles.periods(table)
     periods = None if roles.year is None else distinct_periods(every_period.take(used))[0]
@@ -68,6 +77,9 @@ def describe_features(
     start, stated = roles.ages(table)
     others = [i for i in (range(len(table.columns)) if features is None else features) if i not in roles.axes]
     by_age, by_year = (tied_columns(table, others, axis) for axis in (start, every_period.start))
+    if rating_factors:
+        tied = {i for i in by_age + by_year if _is_settled_by_the_cell(table, i, others, start, every_period.start)}
+        by_age, by_year = ([i for i in own if i in tied] for own in (by_age, by_year))
     worded = [i for i in labels if i in by_age + by_year or pd.isna(table.columns[i]).any()]
     labels = [i for i in labels if i not in worded and i not in roles.axes]
     population, keys = combine_labels(table, labels)
@@ -174,6 +186,25 @@ def tied_columns(table: Table, positions: list[int], axis: Floats) -> list[int]:
     return tied
 
 
+def _is_settled_by_the_cell(table: Table, position: int, features: list[int], age: Floats, year: Floats) -> bool:
+    """Whether a column hardly varies among rows of one age, year and kind, or is called a span of time.
+
+    In a small scheme, any rating factor occurs at few of the ages.
+    """
+    if _TIME_WORDS.search(table.label(position)):
+        return True
+    kinds = [table.columns[i] for i in features if i != position and len(pd.unique(table.columns[i])) <= _FEW_KINDS]
+    cell, values = joint_codes([np.floor(age), np.floor(year), *kinds]), table.columns[position]
+    if values.dtype.kind in "fiu":
+        values = np.asarray(values, dtype=float)
+        within, total = np.sum((values - (np.bincount(cell, values) / np.bincount(cell))[cell]) ** 2), values.var()
+    else:  # as for the sum of its one-hot columns
+        pair = joint_codes([cell, values])
+        within = np.sum(1 - np.bincount(pair)[pair] / np.bincount(cell)[cell])
+        total = 1 - np.sum((np.bincount(joint_codes([values])) / len(cell)) ** 2)
+    return bool(within <= _SETTLED * total * (len(cell) - cell.max() - 1) + 1e-12 * total)
+
+
 def _goes_with(values: Any, on_axis: Ints) -> bool:
     """Whether the axis explains most of a column's variance."""
     if values.dtype.kind not in "fiu":
@@ -226,6 +257,8 @@ class Middles:
         if columns.names is None or (table.names is None and len(table.columns) != columns.count):
             return table
         table, roles = _with_roles(table, columns)
+        if meaning.end_groups is not None and roles.age is not None:
+            table = _held_within(table, roles, meaning.end_groups)
         age, year = roles.age, roles.year
         if self.year and year is not None:
             periods = meaning.place(roles.periods(table))
@@ -251,6 +284,19 @@ def age_groups(table: Table, meaning: Meaning) -> AgeGroups:
     start, width = roles.ages(table)
     fitted = _widths_left_out(start[np.isnan(width)], start, meaning)
     return AgeGroups(start, np.where(np.isnan(width), fitted, width))
+
+
+def _held_within(table: Table, roles: Roles, ends: AgeGroups) -> Table:
+    """Put rows that lie beyond the first or the last of some age groups in that group."""
+    assert roles.age is not None
+    start, width = roles.ages(table)
+    beyond = [start < ends.start[0], start >= ends.end[1]]
+    if not np.any(beyond):
+        return table
+    table = table.with_values(roles.age, np.select(beyond, list(ends.start), start))
+    if roles.age_width is None:
+        return table
+    return table.with_values(roles.age_width, np.select(beyond, list(ends.width), width))
 
 
 def _with_roles(table: Table, columns: Columns) -> tuple[Table, Roles]:

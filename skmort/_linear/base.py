@@ -24,6 +24,7 @@ from skmort._linear.newton import Counts, Estimate
 from skmort._linear.objective import dispersion_from
 from skmort._linear.training import Plan, Training
 
+_VANISHED = 1e-8  # of the largest dispersion
 _LOST_COVERAGE = 0.03  # of 95% limits, from which they get a warning
 
 
@@ -91,9 +92,9 @@ class LinearRegressor(MortalityRegressor):
         check_level(level)
         to_raw, estimates = self._solution.to_raw, self._estimates()
         errors = np.sqrt(np.einsum("ij,ij->i", to_raw @ self._covariance(), to_raw))
-        self._warn_of_narrow_limits()
-        self._warn_of_few_rows()
-        return ratio_table(estimates, errors[-len(estimates) :], level, self._df_of_scale())
+        for doubt in self._doubts_about_limits() + self._doubts_about_ratios():
+            warn(doubt)
+        return ratio_table(estimates, _named(self._features, errors).to_numpy(), level, self._df_of_scale())
 
     @property
     def _names(self) -> list[str]:
@@ -223,16 +224,19 @@ class LinearRegressor(MortalityRegressor):
         if unknown is not None:
             size = np.abs(unknown[0]) + np.abs(matrix) @ np.abs(unknown[1:])
             if (is_unknown := np.abs(unknown[0] + matrix @ unknown[1:]) > 1e-6 * (size + 1)).any():
-                names = np.array(self._features.names)[self._left_out()]
+                names = np.array(self._features.names)[self._left_open()[1:]]
                 raise ValueError(
                     f"X has a combination in {rows(is_unknown.any(axis=1))} that was not seen in fit, which left no "
                     f"estimate of {listing(names)}. Drop those rows, or the interaction."
                 )
         return matrix
 
-    def _left_out(self) -> Bools:
-        """The features that have no coefficient."""
-        return (np.count_nonzero(self._solution.to_raw[1:], axis=1) == 0) & (self._solution.unknown is not None)
+    def _left_open(self) -> Bools:
+        """The coefficients, the intercept first, that an empty cell of an interaction leaves open."""
+        to_raw, unknown = self._solution.to_raw, self._solution.unknown
+        if unknown is None:
+            return np.zeros(len(to_raw), dtype=bool)
+        return np.abs(unknown).max(axis=1) > 1e-6 * np.linalg.norm(to_raw, axis=1)
 
     def _intercepts(self, table: Table) -> tuple[Ints, Effects]:
         """A code for each row, into the random intercepts of the groups that are asked."""
@@ -261,7 +265,8 @@ class LinearRegressor(MortalityRegressor):
 
     def _design(self, table: Table) -> Floats:
         """The rows on the orthonormal design. Raw columns such as the year would lose digits."""
-        self._warn_of_narrow_limits()
+        for doubt in self._doubts_about_limits():
+            warn(doubt)
         return self._solution.to_raw[0] + self._matrix(table) @ self._solution.to_raw[1:]
 
     def _covariance(self) -> Floats:
@@ -288,21 +293,25 @@ class LinearRegressor(MortalityRegressor):
         noise = np.sqrt(own.variance) * random.standard_normal((n_paths, len(own.modes)))
         return eta + (own.modes + errors @ own.slopes.T + noise)[:, codes]
 
-    def _warn_of_narrow_limits(self) -> None:
-        if self._solution.weight.mean() < 0.5:
-            warn("The weights average far below 1, so the errors are those of that share of the rows. Scale them up.")
+    def _doubts_about_limits(self) -> list[str]:
+        """Warnings for all limits and paths, and notes for `summary`."""
+        if self._solution.weight.mean() >= 0.5:
+            return []
+        return ["The weights average far below 1, so the errors are those of that share of the rows. Scale them up."]
 
-    def _warn_of_few_rows(self) -> None:
-        """Maximum likelihood understates a dispersion by the share of the rows that the coefficients take."""
+    def _doubts_about_ratios(self) -> list[str]:
+        """Warnings for `ratios`, and notes for `summary`."""
         if self._df_of_scale() is not None or not self._has_estimated_dispersion():
-            return
+            return []
+        # Maximum likelihood understates a dispersion by the share of the rows that the coefficients take.
         df, n_rows = self.df_residual_, self._solution.weight.sum()
         coverage = 2 * special.stdtr(df, special.ndtri(0.975) * np.sqrt(df / n_rows)) - 1
-        if coverage < 0.95 - _LOST_COVERAGE:
-            warn(
-                f"With {len(self._solution.coef)} coefficients on {n_rows:g} rows the dispersion comes out too low, "
-                f"and 95% limits may cover only {coverage:.0%}. A quasi-likelihood allows for that."
-            )
+        if coverage >= 0.95 - _LOST_COVERAGE:
+            return []
+        return [
+            f"With {len(self._solution.coef)} coefficients on {n_rows:g} rows the dispersion comes out too low, and "
+            f"95% limits may cover only {coverage:.0%}. A quasi-likelihood allows for that."
+        ]
 
     def _n_params(self) -> float:
         of_groups = 0 if self._groups is None else float((1 - self._groups.shrinkage).sum())
@@ -321,7 +330,7 @@ class LinearRegressor(MortalityRegressor):
         self.bic_ = float(n_estimates * np.log(self._solution.weight.sum()) - 2 * self.log_likelihood_)
 
     def _estimates(self) -> pd.Series:
-        return _named(self._features, np.append(self.intercept_, np.where(self._left_out(), np.nan, self.coef_)))
+        return _named(self._features, np.where(self._left_open(), np.nan, np.append(self.intercept_, self.coef_)))
 
     def _term_tests(self) -> pd.DataFrame | None:
         """None where each term is one column, which has its z statistic."""
@@ -332,17 +341,23 @@ class LinearRegressor(MortalityRegressor):
         def height(free: Floats) -> float:
             return self._height(replace(data, design=fit.design @ free), fit.coef @ free)
 
+        n_rows = max(fit.weight.sum(), len(fit.n)) if self._estimates_dispersion() else None
         with np.errstate(all="ignore"):
-            return term_tests(self._features.terms, fit.to_raw, height, self._df_of_scale())
+            return term_tests(self._features.terms, fit.to_raw, height, self._df_of_scale(), n_rows)
 
     def _summarise(self, title: str, facts: dict[str, Any], notes: list[str]) -> Summary:
         fit, formula, estimates = self._solution, self._features.formula, self._estimates()
         facts = ({} if formula is None else {"formula": formula.text}) | facts
-        table = wald_table(estimates, np.append(self.intercept_se_, self.coef_se_)[-len(estimates) :])
+        table = wald_table(estimates, _named(self._features, np.append(self.intercept_se_, self.coef_se_)).to_numpy())
         notes = ["The fit did not converge."] * (not self.converged_) + notes
+        notes += self._doubts_about_limits() + self._doubts_about_ratios()
         if self._dispersion_fit is not None:
             own = wald_table(self.dispersion_coef_, self.dispersion_se_.to_numpy())
             table = pd.concat([table, own.rename(index="dispersion: {}".format)])
+            if self._dispersion_fit.fitted.min() < _VANISHED * self._dispersion_fit.fitted.max():
+                notes.append(
+                    "Some rows have no dispersion at all, so its coefficients run to infinity. Rates are sound."
+                )
         if (groups := self._groups) is not None:
             facts |= {
                 "groups": f"{len(groups.labels)} by {self.random_effects_.index.name}",
@@ -355,7 +370,7 @@ class LinearRegressor(MortalityRegressor):
                     "The groups are few, so terms that vary between them are less sure than shown. See ratios()."
                 )
         if fit.unknown is not None:
-            notes.append("An interaction without an estimate follows from the other terms in these rows.")
+            notes.append("Some combinations of an interaction have no rows, so not all coefficients have an estimate.")
         elif fit.to_raw.shape[0] - (not self._features.has_intercept) > fit.to_raw.shape[1]:
             notes.append("Each full set of one-hot features has coefficients that sum to zero.")
         if self._features.open_centres and len(self._features.terms) > 1:

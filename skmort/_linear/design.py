@@ -10,6 +10,7 @@ from skmort._core.messages import listing
 from skmort._core.typing import Bools, Floats
 
 _COLLINEAR = 1e-12  # of a feature's variance left unexplained by the others
+_EXACTLY = 1e-9  # of its standard deviation; a raw cube of the year is only nearly collinear
 
 
 class Basis(NamedTuple):
@@ -49,9 +50,9 @@ def orthonormal_design(
             continue
         loadings = linalg.solve_triangular(lower.T, row) if kept else row
         block = [j, *(i for i, loading in zip(kept, loadings, strict=True) if abs(loading) > 1e-5)]
-        if j in optional:
-            direction = np.zeros(n_features)
-            direction[[j, *kept]] = np.append(1, -loadings * spread[j] / spread[kept])
+        direction = np.zeros(n_features)
+        direction[[j, *kept]] = np.append(1, -loadings * spread[j] / spread[kept])
+        if j in optional and (centred @ direction).std() < _EXACTLY * spread[j]:
             unknown = np.column_stack([unknown, np.append(-centre @ direction, direction)])
             continue
         _require_a_sum_of_one(features[:, block], [names[i] for i in sorted(block)], has_intercept)

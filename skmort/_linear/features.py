@@ -68,7 +68,7 @@ class Features:
         else:
             matrix = formulas.apply(self.formula, self._frame(columns, table.n_rows))
             _require_numbers(matrix, self.names, np.arange(table.n_rows))
-        return self._drawn_together(matrix, table, meaning)
+        return self.drawn_together(matrix, table, meaning)
 
     def learn(self, text: str | None, table: Table, meaning: Meaning, used: Ints, parameter: str) -> "Trained":
         """Settle the knots and names on the `used` rows, and give the features of those."""
@@ -82,13 +82,7 @@ class Features:
             _require_numbers(learnt.matrix, learnt.names, used)
             features = replace(self, formula=learnt.formula, names=learnt.names, terms=learnt.terms)
             matrix, classes = learnt.matrix, learnt.classes | classes
-        if self.middles.age:
-            table = table.take(used)
-            groups = age_groups(table, meaning)
-            starts = np.unique(groups.start[groups.spans_generations]).tolist()
-            centres = {own: matrix[groups.spans_generations & (groups.start == own)].mean(axis=0) for own in starts}
-            features = replace(features, open_centres=centres)
-        return Trained(features, features._drawn_together(matrix, table, meaning), classes)
+        return Trained(features, matrix, classes)
 
     def _read(self, table: Table, meaning: Meaning, owner: str) -> list[Any]:
         table, roles = self.middles.apply(table, meaning), meaning.columns.roles
@@ -114,7 +108,7 @@ class Features:
             names += own
         return replace(self, names=names, terms=terms)
 
-    def _drawn_together(self, matrix: Floats, table: Table, meaning: Meaning) -> Floats:
+    def drawn_together(self, matrix: Floats, table: Table, meaning: Meaning) -> Floats:
         if not self.open_centres:
             return matrix
         groups = age_groups(table, meaning)
@@ -129,6 +123,16 @@ class Trained(NamedTuple):
     features: Features
     matrix: Floats
     classes: dict[str, Any]  # by category, each row's level
+
+    def with_paced_open_groups(self, table: Table, meaning: Meaning) -> "Trained":
+        """`table` has the training rows."""
+        if not self.features.middles.age:
+            return self
+        groups = age_groups(table, meaning)
+        starts = np.unique(groups.start[groups.spans_generations]).tolist()
+        centres = {own: self.matrix[groups.spans_generations & (groups.start == own)].mean(axis=0) for own in starts}
+        features = replace(self.features, open_centres=centres)
+        return Trained(features, features.drawn_together(self.matrix, table, meaning), self.classes)
 
     def levels_without(self, marked: Bools) -> list[str]:
         """The levels, each with its category, in which no row is marked."""

@@ -22,11 +22,14 @@ def ratio_table(coef: pd.Series, standard_error: Floats, level: float, df: float
     return table.assign(p_value=p_value).rename_axis("term")
 
 
-def term_tests(terms: list[Term], to_raw: Floats, height: Callable[[Floats], float], df: float | None) -> pd.DataFrame:
+def term_tests(
+    terms: list[Term], to_raw: Floats, height: Callable[[Floats], float], df: float | None, n_rows: float | None
+) -> pd.DataFrame:
     """Likelihood-ratio tests; with the `df` of an estimated scale, F tests.
 
     Each term is tested beside all others but the interactions that hold it, so no test depends on a reference level.
-    `height` gives the best log-likelihood on the design times a matrix.
+    `height` gives the best log-likelihood on the design times a matrix. If that estimates a dispersion from `n_rows`,
+    the ratio is referred to the F distribution that it would have for normal data, since chi-square rejects too often.
     """
 
     @cache
@@ -41,7 +44,14 @@ def term_tests(terms: list[Term], to_raw: Floats, height: Callable[[Floats], flo
     for i, term in enumerate(terms):
         holders = frozenset(j for j, other in enumerate(terms) if set(term.factors) < set(other.factors))
         (larger, n_larger), (smaller, n_smaller) = without(holders), without(holders | {i})
-        found.append((n_larger - n_smaller, max(2 * (larger - smaller), 0.0)))
-    table = pd.DataFrame(found, pd.Index([term.name for term in terms], name="term"), ["df", "chi2"])
-    own, chi2 = table["df"].where(table["df"] > 0), table["chi2"]
-    return table.assign(p_value=special.chdtrc(own, chi2) if df is None else special.fdtrc(own, df, chi2 / own))
+        own, chi2 = n_larger - n_smaller, max(2 * (larger - smaller), 0.0)
+        if own == 0:
+            p_value = np.nan
+        elif df is not None:
+            p_value = special.fdtrc(own, df, chi2 / own)
+        elif n_rows is not None:
+            p_value = special.fdtrc(own, n_rows - n_larger, np.expm1(chi2 / n_rows) * (n_rows - n_larger) / own)
+        else:
+            p_value = special.chdtrc(own, chi2)
+        found.append((own, chi2, p_value))
+    return pd.DataFrame(found, pd.Index([term.name for term in terms], name="term"), ["df", "chi2", "p_value"])

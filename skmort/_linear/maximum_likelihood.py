@@ -22,6 +22,7 @@ from skmort._linear.objective import Modes, Objective, dispersion_from
 
 _HIGHEST_DISPERSION = 1e7
 _UNEQUAL_SIZES = 4.0  # ratio of the largest n to the smallest from which a second maximum is looked for
+_FAINT = 0.3  # the variance between groups, over the noise of a typical one
 _NEGLIGIBLE = 1e-7  # share of any row's or group's variance; the search for the log of 0 ends below it
 
 
@@ -37,7 +38,10 @@ class Likelihood:
 
     def fit_fixed(self, start: Floats, dispersion: float) -> Estimate:
         """The best coefficients, and spread of any groups, for a given dispersion."""
-        return self._climb(np.append(start, self._guess_spread(start, dispersion)), dispersion)
+        best = self._climb(np.append(start, self._guess_spread(start, dispersion)), dispersion)
+        if not _may_be_pinned(best.intercepts):
+            return best
+        return _higher(best, self._climb(np.append(best.coef, _wide_spread(best)), dispersion))
 
     def fit(self, at_limit: Floats, sizes: Floats) -> Estimate:
         """The maximum, given the best coefficients without dispersion or groups.
@@ -54,7 +58,7 @@ class Likelihood:
             evened = self.fit_fixed(at_limit, 1 / max(float(np.median(sizes)), 1)).coef
             grid = np.geomspace(0.3 / max(sizes.max(), 1), 3, 2 + int(np.log(max(sizes.max(), 1)) / 1.5))
             other = self._climb(np.append(evened, np.log(max(grid, key=lambda trial: self.at(evened, trial)))))
-            best = other if other.log_likelihood > best.log_likelihood + 1e-9 else best
+            best = _higher(best, other)
         return best
 
     def _fit_from_inside(self, at_limit: Floats, sizes: Floats) -> Estimate:
@@ -64,6 +68,9 @@ class Likelihood:
         guess = min(max(excess / 2, 0.2) / float(np.average(sizes, weights=data.weight)), 1.0)
         start = at_limit, self._guess_spread(at_limit, guess), np.log(guess) * data.mean_of(design)
         best = self._climb(np.concatenate(start))
+        if _may_be_pinned(best.intercepts) or self._may_have_another_maximum(best, sizes):
+            wide = np.log(min(max(3 / float(np.median(sizes)), 3 * best.dispersion), 1.0)) * data.mean_of(design)
+            best = _higher(best, self._climb(np.concatenate([best.coef, _wide_spread(best), wide])))
         if design is None and best.dispersion * sizes.max() < _NEGLIGIBLE:
             return self.fit_fixed(best.coef, 0.0)
         return best
@@ -102,12 +109,13 @@ class Likelihood:
 
         first = n_coef + (data.group is not None)
         design = np.ones((1, 1)) if data.dispersion_design is None else data.dispersion_design
-        typical = data.mean_of(data.dispersion_design)
-        dispersion = min(float(dispersion_from(typical @ point[first:])), _HIGHEST_DISPERSION)
-        estimate.covariance[-1, -1] = dispersion**2 * typical @ full[first:, first:] @ typical
+        by_row = dispersion_from(design @ point[first:])
+        shares = np.ones(1) if data.dispersion_design is None else data.weight / data.weight.sum()
+        slope = (shares * by_row) @ design
+        estimate.covariance[-1, -1] = slope @ full[first:, first:] @ slope
         return estimate._replace(
-            dispersion=dispersion,
-            converged=converged and bool(dispersion_from(design @ point[first:]).max() < _HIGHEST_DISPERSION),
+            dispersion=min(float(shares @ by_row), _HIGHEST_DISPERSION),
+            converged=converged and bool(by_row.max() < _HIGHEST_DISPERSION),
             of_dispersion=(point[first:], full[first:, first:]),
         )
 
@@ -119,7 +127,12 @@ class Likelihood:
         data = self.data
         if sizes.max() <= _UNEQUAL_SIZES * sizes.min():
             return False
-        squares = squared_pearson(data.deaths, data.n, data.mean(best.coef)) / (1 + best.dispersion * sizes)
+        eta, dispersion = data.design @ best.coef, np.asarray(best.dispersion)
+        if best.intercepts is not None:
+            eta = eta + best.intercepts.modes[data.group]
+        if data.dispersion_design is not None and best.of_dispersion is not None:
+            dispersion = dispersion_from(data.dispersion_design @ best.of_dispersion[0])
+        squares = squared_pearson(data.deaths, data.n, data.link(eta)) / (1 + dispersion * sizes)
         return len(sizes) < 500 or data.total(squares - 1) > 2 * np.sqrt(2 * data.weight.sum())
 
     def profile_interval(self, coef: Floats, dispersion: float, level: float) -> tuple[float, float]:
@@ -139,6 +152,29 @@ class Likelihood:
                 return lower, np.inf
             inside, outside = outside, 4 * outside
         return lower, crossing(inside, outside)
+
+
+def _higher(best: Estimate, other: Estimate) -> Estimate:
+    return other if other.log_likelihood > best.log_likelihood + 1e-9 else best
+
+
+def _may_be_pinned(intercepts: Intercepts | None) -> bool:
+    """Whether a few large groups may hold the spread at a lower maximum than the many small ones would have."""
+    if intercepts is None or intercepts.information.max() <= _UNEQUAL_SIZES * intercepts.information.min():
+        return False
+    signal = intercepts.spread**2 * intercepts.information
+    if np.median(signal) < _FAINT:
+        return True
+    squares = (intercepts.modes / intercepts.spread) ** 2 * (1 + signal) / signal
+    return bool(np.sum(squares - 1) > np.sqrt(2 * len(signal)))
+
+
+def _wide_spread(best: Estimate) -> Floats:
+    """A log from which the climb comes down to the widest maximum. Empty without groups."""
+    if best.intercepts is None:
+        return np.zeros(0)
+    noise = float(np.median(best.intercepts.information)) ** -0.5
+    return np.log([min(max(2 * noise, 3 * best.intercepts.spread), 2.0)])
 
 
 def _intercepts(modes: Modes, point: Floats, covariance: Floats, n_coef: int) -> Intercepts:

@@ -88,7 +88,7 @@ class Estimate(NamedTuple):
 
     coef: Floats
     covariance: Floats  # of the coefficients and, last, the dispersion; NaN where that was not estimated
-    dispersion: float  # if it varies, at the mean of its log
+    dispersion: float  # if it varies, its mean over the rows
     converged: bool
     log_likelihood: float = np.nan
     intercepts: Intercepts | None = None

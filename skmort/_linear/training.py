@@ -21,6 +21,8 @@ from skmort._linear.links import Link
 from skmort._linear.newton import Counts
 
 _FEW_GROUPS = 5
+_FEW_ROWS = 8  # for a dispersion; 95% limits on fewer cover under 90%
+_MOSTLY_ALONE = 0.8  # groups for each row
 
 
 @dataclass(frozen=True)
@@ -64,9 +66,10 @@ class Plan:
         roles = self.roles
         if roles.age is not None and roles.age not in read:
             roles = replace(roles, age=None, age_width=None)
-        meaning = describe_features(table, roles, target, rate, [], features.positions)
+        settings = features.positions, self.formula is not None or bool(of_standard)
+        meaning = describe_features(table, roles, target, rate, [], *settings)
         if roles.age is not None and not meaning.ages and features.categories:  # their age groups may differ
-            meaning = describe_features(table, roles, target, rate, list(features.categories), features.positions)
+            meaning = describe_features(table, roles, target, rate, list(features.categories), *settings)
         if self.formula is None:
             return meaning
 
@@ -94,7 +97,10 @@ class Training:
     labels: list[str]
 
     @classmethod
-    def of(cls, plan: Plan, table: Table, target: Target, meaning: Meaning) -> "Training":
+    def of(
+        cls, plan: Plan, table: Table, target: Target, meaning: Meaning, paces_open_groups: bool = True
+    ) -> "Training":
+        """A ratio to a standard is that of the whole group, as an SMR is, so it does not pace open groups."""
         rows, group, labels = np.flatnonzero(target.used), None, []
         if plan.random is not None:
             codes, texts = table.codes(plan.random)
@@ -103,6 +109,8 @@ class Training:
             labels = [texts[code] for code in present]
         weight = target.count_weight[rows]
         mean = plan.mean.features.learn(plan.formula, table, meaning, rows, "formula")
+        if paces_open_groups:
+            mean = mean.with_paced_open_groups(table.take(rows), meaning)
         if plan.random is not None:
             _check_groups(table.label(plan.random), len(labels), mean, weight)
         if len(rows) <= mean.matrix.shape[1] and not np.isin(mean.matrix, (0, 1)).all():
@@ -119,6 +127,20 @@ class Training:
         """Both are for these rows."""
         of_dispersion = None if self.dispersion is None else self.dispersion[1].design
         return Counts(self.basis.design, deaths, n, self.weight, link, of_dispersion, self.group)
+
+    def check_room_for_dispersion(self, remedy: str) -> None:
+        """`remedy` is the setting that estimates none."""
+        n_rows = max(self.weight.sum(), len(self.rows))
+        if self.group is not None and len(self.labels) > _MOSTLY_ALONE * n_rows:
+            warn(f"Most groups have one row, so their spread cannot be told from the rows' dispersion. Set {remedy}.")
+        if (
+            self.dispersion is not None
+            and (fewest := n_rows / (self.dispersion[1].design ** 2).sum(axis=1).max()) < _FEW_ROWS
+        ):
+            warn(
+                f"The dispersion of some rows rests on only {fewest:.0f} of them, so it comes out too low, and their "
+                "limits too narrow. Give `dispersion` fewer terms or levels."
+            )
 
     def given_labels(self, table: Table, position: int) -> Any:
         """Those of the groups, as `X` has them."""

@@ -51,7 +51,7 @@ class BinomialRegressor(LinearRegressor):
     theta_: float
     _form: Form
 
-    def _estimate(self, data: Counts, binomial: Floats) -> Estimate:
+    def _estimate(self, data: Counts, binomial: Floats, training: Training) -> Estimate:
         """Fit the mean and the dispersion, given the binomial fit."""
         raise NotImplementedError
 
@@ -87,7 +87,7 @@ class BinomialRegressor(LinearRegressor):
         theta_unknown = estimates_theta and data.n.max() <= 1
         if theta_unknown:
             _warn_of_single_lives(training)
-        estimate = constant_dispersion(data, binomial) if theta_unknown else self._estimate(data, binomial)
+        estimate = constant_dispersion(data, binomial) if theta_unknown else self._estimate(data, binomial, training)
         scale = estimate.dispersion if theta_unknown or method == "constant" else None
         self._record(plan, training, table, data, estimate, binomial, scale)
         self._record_dispersion(data, estimate._replace(dispersion=np.nan) if theta_unknown else estimate)

@@ -18,6 +18,7 @@ from skmort._linear.families import BETA_BINOMIAL, NEGATIVE_BINOMIAL, Family
 from skmort._linear.links import LINKS, Mean
 from skmort._linear.maximum_likelihood import Likelihood
 from skmort._linear.newton import Counts, Estimate
+from skmort._linear.training import Training
 from skmort.binomial._base import BinomialRegressor, Risk
 from skmort.binomial._moments import fit_binomial, inflation, mean_and_zeros, minimum_chi2, moments
 
@@ -59,7 +60,7 @@ class BetaBinomialRegressor(BinomialRegressor):
         Intercept first.
     theta_, theta_se_ : float
         The error is NaN where theta is fixed or 0. The negative binomial holds a constant, not theta; its `theta_`
-        is that at the overall death rate. With `dispersion`, it is that at the mean of its logit.
+        is that at the overall death rate. With `dispersion`, it is that of the rows' mean odds.
     mu_, mu_se_, alpha_, beta_ : float
         Without features only: the mean, its standard error and the beta's shape parameters a and b. The negative
         binomial always has `alpha_`.
@@ -118,7 +119,9 @@ class BetaBinomialRegressor(BinomialRegressor):
     def _varying(self) -> tuple[str | None, Any]:
         return self.dispersion, self.random
 
-    def _estimate(self, data: Counts, binomial: Floats) -> Estimate:
+    def _estimate(self, data: Counts, binomial: Floats, training: Training) -> Estimate:
+        if self.theta is None:
+            training.check_room_for_dispersion("theta=0")
         if self.method in _MOMENT_METHODS:
             return _MOMENT_METHODS[self.method](data, binomial, self.theta)
         fixed = None if self.theta is None else self.theta / (1 - self.theta) / self._unit(data)

@@ -4,18 +4,22 @@ EM crawls where components overlap, as they do in mortality, and ends where it s
 a time, wherever one would raise the likelihood most, and each trial is climbed by Newton's method.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from skmort._core.typing import Floats
-from skmort._linear.newton import Counts, maximise, positive_inverse, total_derivatives, total_value
-from skmort.binomial._moments import binomial_kernel
+from skmort._linear.newton import Counts, maximise, positive_inverse, squared_pearson, total_derivatives, total_value
+from skmort.binomial._moments import binomial_kernel, fit_binomial
 
 _GRID = 41
 _TRIALS = 3
+_HARMLESS, _CHANCE = 1.5, 1e-4
+_MOVES, _ROUNDS = 8, 20
+_WIDEST_GAP = 5.0  # a component without deaths is infinitely far
 _NO_GAIN = 1e-6  # in log-likelihood
 
 
@@ -38,22 +42,63 @@ class Components:
         return np.concatenate([self.coef, self.shifts[1:], log_weights[1:] - log_weights[0]])
 
 
-def fit_components(data: Counts, binomial: Floats, n_components: int) -> tuple[Components, bool]:
-    """The heaviest component comes first. There are fewer than asked if no further one raises the likelihood."""
-    best, converged = Components(binomial, np.zeros(1), np.ones(1)), True
-    height = log_likelihood(data, best)
-    for _ in range(1, n_components):
-        climbed = [climb(data, start) for start in _with_one_more(data, best)]
-        found, has_converged = max(climbed, key=lambda own: log_likelihood(data, own[0]))
-        if not (new_height := log_likelihood(data, found)) > height + _NO_GAIN * data.row_unit:
+class Summit(NamedTuple):
+    components: Components
+    height: float
+    converged: bool
+
+
+def fit_components(data: Counts, binomial: Floats, n_components: int, levels: Floats) -> Summit:
+    """The heaviest component comes first. There are fewer than asked if no further one raises the likelihood.
+
+    `levels` (level, coefficient) each raise the predictor by 1 in the rows of one level of a category.
+    """
+    single = Components(binomial, np.zeros(1), np.ones(1))
+    best = Summit(single, log_likelihood(data, single), True)
+    for count in range(2, n_components + 1):
+        starts = _with_one_more(data, best.components)
+        if len(binomial) > 1:  # the largest rows set the binomial's slopes, whichever component they are in
+            starts += _from_equal_rows(data, binomial, count)
+        summits = sorted((climb(data, start) for start in starts), key=lambda own: -own.height)
+        distinct = {round(own.height, 3): own for own in summits}.values()
+        found = max((_move_levels(data, own, levels) for own in list(distinct)[:_TRIALS]), key=lambda own: own.height)
+        if not found.height > best.height + _NO_GAIN * data.row_unit:
             break
-        best, height, converged = _heaviest_first(data, found), new_height, has_converged
-    return best, converged
+        best = found._replace(components=_heaviest_first(data, found.components))
+    return best
 
 
-def climb(data: Counts, start: Components) -> tuple[Components, bool]:
+def climb(data: Counts, start: Components) -> Summit:
     point, converged = maximise(_value, _derivatives, data, start.point)
-    return Components.at(point, data.design.shape[1]), converged
+    return Summit(Components.at(point, data.design.shape[1]), total_value(_value, data, point), converged)
+
+
+def _from_equal_rows(data: Counts, binomial: Floats, count: int) -> list[Components]:
+    """Starts whose slopes give every row the same say, with components that part its residuals in several ways."""
+    expected = data.n * data.mean(binomial).value
+    coef = fit_binomial(data.reweighted(1 / (1 + expected / 10)), binomial)[0]
+    residual = np.log((data.deaths + 0.5) / (data.n * data.mean(coef).value + 0.5))
+    starts = []
+    for tilt in (1 / 3, 1, 3):
+        weights = np.geomspace(1, tilt, count) / np.geomspace(1, tilt, count).sum()
+        shifts = np.quantile(residual, np.cumsum(weights) - weights / 2)
+        starts.append(_from_the_first(data, Components(coef, shifts, weights)))
+    return starts
+
+
+def _move_levels(data: Counts, best: Summit, levels: Floats) -> Summit:
+    """The rows of a level may all sit one component too high or too low, which is a maximum of its own."""
+    for _ in range(_ROUNDS):
+        own = best.components
+        gaps = np.diff(np.sort(own.shifts)).clip(max=_WIDEST_GAP)
+        moves = [replace(own, coef=own.coef + step * level) for level in levels for step in (*gaps, *-gaps)]
+        likeliest = sorted(moves, key=lambda move: -log_likelihood(data, move))[:_MOVES]
+        summits = (climb(data, move) for move in likeliest)
+        floor = best.height + 1e3 * _NO_GAIN
+        if (higher := next((summit for summit in summits if summit.height > floor), None)) is None:
+            break
+        best = higher
+    return best
 
 
 def log_likelihood(data: Counts, components: Components) -> float:
@@ -63,6 +108,15 @@ def log_likelihood(data: Counts, components: Components) -> float:
 
 def covariance_of(data: Counts, components: Components) -> Floats:
     return positive_inverse(total_derivatives(_derivatives, data, components.point)[1])
+
+
+def unexplained_variance(data: Counts, own: Components) -> float:
+    """How many times the binomial variance the deaths have within components, if that is plain and matters; else 1."""
+    means = data.link(data.design @ own.coef + own.shifts[:, None])
+    counted = special.softmax(_joint(data, own), axis=0) * (data.n * means.value > 1) * data.weight / data.row_unit
+    chi2 = np.sum(counted * squared_pearson(data.deaths, data.n, means))
+    df = max(counted.sum() - len(own.point), 1)
+    return float(chi2 / df) if chi2 > _HARMLESS * df and special.chdtrc(df, chi2) < _CHANCE else 1.0
 
 
 def joint_log_probability(data: Counts, eta: Floats, shifts: Floats, weights: Floats) -> Floats:

@@ -15,6 +15,7 @@ from skmort._input.table import Table
 from skmort._linear.families import log_choose
 from skmort._linear.links import Mean
 from skmort._linear.newton import Counts, Estimate, with_dispersion_variance
+from skmort._linear.training import Training
 from skmort.binomial._base import BinomialRegressor, Risk
 from skmort.binomial._components import (
     Components,
@@ -23,7 +24,9 @@ from skmort.binomial._components import (
     fit_components,
     joint_log_probability,
     log_likelihood,
+    unexplained_variance,
 )
+from skmort.binomial._moments import fit_binomial
 from skmort.binomial._quantiles import mixture_quantiles
 
 
@@ -31,6 +34,8 @@ from skmort.binomial._quantiles import mixture_quantiles
 class Mixture:
     components: Components  # the distinct ones
     covariance: Floats  # of their point
+    levels: Floats  # as `fit_components` takes them
+    unexplained: float = 1.0  # the factor by which the variance within components is plainly too small
 
 
 @public
@@ -94,7 +99,7 @@ class BinomialMixtureRegressor(BinomialRegressor):
         check_whole_number("n_components", self.n_components, 1)
         return "mixture", self.n_components > 1
 
-    def _estimate(self, data: Counts, binomial: Floats) -> Estimate:
+    def _estimate(self, data: Counts, binomial: Floats, training: Training) -> Estimate:
         if not np.allclose(data.design @ data.mean_of(data.design), 1):
             raise ValueError("The components differ in their intercepts, so the formula needs one.")
         if data.residual_df <= 2 * (self.n_components - 1) * data.row_unit:
@@ -102,20 +107,24 @@ class BinomialMixtureRegressor(BinomialRegressor):
                 f"There are more parameters than rows: {self.n_components} components need more than {len(data.n)} "
                 "sample(s). Use fewer, or add rows."
             )
-        components, converged = fit_components(data, binomial, self.n_components)
+        levels = _levels(training, data)
+        components, _, converged = fit_components(data, binomial, self.n_components, levels)
         if (found := len(components.weights)) < self.n_components:
             warn(
                 f"The components collapse: {self.n_components} fit no better than {found}, so the rest have a weight "
                 f"of 0. Set n_components={found}."
             )
-        self._mixture = Mixture(components, covariance_of(data, components))
+        self._mixture = Mixture(
+            components, covariance_of(data, components), levels, unexplained_variance(data, components)
+        )
         own = with_dispersion_variance(self._mixture.covariance[: len(binomial), : len(binomial)])
         return Estimate(components.coef, own, np.nan, converged)
 
     def _record_dispersion(self, data: Counts, estimate: Estimate) -> None:
         is_unknown = self._solution.scale is not None  # single lives show no mixture
         if is_unknown:
-            self._mixture = Mixture(Components(estimate.coef, np.zeros(1), np.ones(1)), estimate.covariance[:-1, :-1])
+            single = Components(estimate.coef, np.zeros(1), np.ones(1))
+            self._mixture = Mixture(single, estimate.covariance[:-1, :-1], np.zeros((0, len(single.coef))))
         own = self._mixture.components
         order, missing = np.argsort(own.shifts), (0, self.n_components - len(own.shifts))
         self.weights_ = np.pad(own.weights[order], missing)
@@ -230,9 +239,20 @@ class BinomialMixtureRegressor(BinomialRegressor):
         if self._solution.scale is not None:
             return super()._height(data, start)
         own = self._mixture.components
-        binomial = climb(data, Components(start, np.zeros(1), np.ones(1)))[0].coef
-        fits = fit_components(data, binomial, len(own.shifts)), climb(data, Components(start, own.shifts, own.weights))
-        return max(log_likelihood(data, found) for found, _ in fits)
+        levels = (
+            self._mixture.levels @ self._solution.design.T @ (data.design * data.weight[:, None]) / data.weight.sum()
+        )
+        afresh = fit_components(data, fit_binomial(data)[0], len(own.shifts), levels)
+        return max(afresh.height, climb(data, Components(start, own.shifts, own.weights)).height)
+
+    def _doubts_about_limits(self) -> list[str]:
+        doubts, left = super()._doubts_about_limits(), self._mixture.unexplained
+        if left > 1:
+            doubts.append(
+                f"Within the components the deaths still vary {left:.1f} times as much as the binomial allows, so the "
+                "limits are too narrow. Use more components or terms, or BetaBinomialRegressor."
+            )
+        return doubts
 
     def _count_dispersions(self) -> int:
         return 2 * (len(self.weights_) - 1)
@@ -248,3 +268,13 @@ class BinomialMixtureRegressor(BinomialRegressor):
         notes = ["The intercept below is that of the heaviest component."]
         notes += ["The components collapse: some have a weight of 0."] * bool((self.weights_ == 0).any())
         return self._summarise("Binomial mixture regression", facts, notes)
+
+
+def _levels(training: Training, data: Counts) -> Floats:
+    """For each level of each category, the coefficients that give its indicator."""
+    indicators: list[Floats] = [np.zeros((len(data.n), 0))]
+    for term in training.mean.features.terms:
+        columns = training.mean.matrix[:, term.columns]
+        if np.isin(columns, (0, 1)).mean() > 0.7:  # the rows of an open age group are not quite 0 or 1
+            indicators += [columns, 1 - columns.sum(axis=1, keepdims=True)]
+    return (np.hstack(indicators) * data.weight[:, None]).T @ data.design / data.weight.sum()

@@ -6,6 +6,7 @@ from skmort._core.typing import Floats
 from skmort._estimator.base import public
 from skmort._estimator.summary import Summary
 from skmort._linear.newton import Counts, Estimate
+from skmort._linear.training import Training
 from skmort.binomial._base import BinomialRegressor
 from skmort.binomial._moments import constant_dispersion, williams
 
@@ -65,7 +66,7 @@ class QuasiBinomialRegressor(BinomialRegressor):
         self._check_options(dispersion=_METHODS)
         return self.dispersion, self.dispersion == "williams"
 
-    def _estimate(self, data: Counts, binomial: Floats) -> Estimate:
+    def _estimate(self, data: Counts, binomial: Floats, training: Training) -> Estimate:
         return _METHODS[self.dispersion](data, binomial)  # type: ignore[operator]
 
     def _record_dispersion(self, data: Counts, estimate: Estimate) -> None:

@@ -186,10 +186,11 @@ def _read_members(model: Any, X: Any) -> View:
         table = table.with_values(year, whole_if_possible(np.floor(view.periods.start)))
     view = replace(view.with_populations(view.inputs), table=table, joins_ages=True)
     if len(view.age) and view.needs_own_rows:  # a life table can be made of the rows of X, but not of members
+        named = f" ({', '.join(tied)})" if (tied := view.tied("age")) else ""
         raise ValueError(
-            "The model does not tell its ages, or X has a feature that follows from them. Give it the raw age, and "
-            "compute such features inside a Pipeline that ends in a skmort estimator. Or predict at every age, and "
-            f"fit a TableRegressor(rate={view.rate.symbol!r}) to that."
+            f"The model does not tell its ages, or X has a feature that follows from them{named}. Give it the raw age, "
+            "and compute such features in a formula, or inside a Pipeline that ends in a skmort estimator. Or predict "
+            f"at every age, and fit a TableRegressor(rate={view.rate.symbol!r}) to that."
         )
     check_starting_ages(view, slice(None), view.age)
     return view

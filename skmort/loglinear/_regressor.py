@@ -8,7 +8,7 @@ from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
 from skmort._core.cells import Rate
-from skmort._core.messages import warn
+from skmort._core.messages import listing, warn
 from skmort._core.noise import exposure_by_rate, in_quadrature, quotient
 from skmort._core.typing import Floats
 from skmort._estimator.base import public
@@ -24,7 +24,7 @@ from skmort._linear.newton import Counts, Estimate
 from skmort._linear.training import Plan, Training
 from skmort.loglinear import _solver
 from skmort.tables import _offset
-from skmort.tables._standard import KeepsStandard, StandardModel
+from skmort.tables._standard import KeepsStandard, StandardModel, is_fitted
 
 _TITLES = {"poisson": "Poisson", "quasi": "Quasi-Poisson", "negative_binomial": "Negative binomial"}
 
@@ -34,7 +34,7 @@ class Scatter:
     """How the deaths vary about their mean."""
 
     family: str  # as fitted: "quasi" wherever `y` does not tell the deaths
-    dispersion: float  # the negative binomial's 1 / size; if it has a formula, at the mean of its log
+    dispersion: float  # the negative binomial's 1 / size; if it has a formula, its mean over the rows
     unexplained: float  # the factor by which a Poisson model's variance is plainly too small, or else 1
     exposure: Floats  # of the training rows
 
@@ -74,7 +74,7 @@ class LogLinearRegressor(KeepsStandard, LinearRegressor):
     scale_ : float
         1 unless the family is "quasi".
     size_, size_se_ : float
-        inf and NaN without the negative binomial's extra variance. With `dispersion`, at the mean of its log.
+        inf and NaN without the negative binomial's extra variance. With `dispersion`, the rows' harmonic mean.
     dispersion_coef_, dispersion_se_ : Series
         Only with `dispersion`.
     random_sd_ : float
@@ -99,6 +99,7 @@ class LogLinearRegressor(KeepsStandard, LinearRegressor):
     """
 
     _standard: StandardModel | None
+    _absorbed: list[str]  # the terms' columns that a standard had already followed on these very rows
     _scatter: Scatter
 
     def __init__(
@@ -127,7 +128,9 @@ class LogLinearRegressor(KeepsStandard, LinearRegressor):
         family = self._family_for(target)
         self._describe(plan, table, target)
 
-        training = Training.of(plan, table, target, self._meaning)
+        training = Training.of(plan, table, target, self._meaning, paces_open_groups=self._standard is None)
+        if family == "negative_binomial":
+            training.check_room_for_dispersion("family='poisson'")
         seen, observed = table.take(training.rows), target.take(training.rows)
         standard = self._standard_rates(table.keeping(training.rows))[training.rows]
         data = training.counts(observed.deaths, observed.exposure * standard, log_link)
@@ -136,8 +139,7 @@ class LogLinearRegressor(KeepsStandard, LinearRegressor):
 
         ratio = log_link(self._training_eta()).value
         self._record_scatter(family, data, estimate, data.n * ratio, observed.exposure)
-        if not self._meaning.is_curve:
-            self._meaning = with_fitted_rates(self._meaning, seen, observed, standard * ratio, plan.places_groups)
+        self._complete_meaning(plan, seen, observed, standard * ratio)
         n_coef = len(estimate.coef)
         warn_of_few_deaths(observed, 3 * n_coef, f"{n_coef} coefficient(s)", "Use fewer features, or ")
         certain = (data.deaths == 0) & (data.n * ratio < 1e-8 * min(1.0, data.deaths.sum()))
@@ -167,14 +169,22 @@ class LogLinearRegressor(KeepsStandard, LinearRegressor):
 
     def _describe(self, plan: Plan, table: Table, target: Target) -> None:
         if self.standard is None:
-            self._standard, self._meaning = None, plan.describe(table, target, Rate.CENTRAL)
+            self._standard, self._absorbed, self._meaning = None, [], plan.describe(table, target, Rate.CENTRAL)
             return
         self._standard = standard = _offset.keep_offset(self.standard, table, target, plan.roles)
-        meaning = plan.describe(table, target, Rate.CENTRAL, _offset.columns_read(standard, table))
-        meaning, used = _offset.as_read_by(standard, meaning, table, target), table.take(np.flatnonzero(target.used))
-        if plan.roles.year not in plan.mean.features.positions:
-            meaning = _offset.with_years_of(standard, meaning, used)
-        self._meaning = meaning if plan.roles.age in plan.inputs else _offset.with_ages_of(standard, meaning, used)
+        read = _offset.columns_read(standard, table)
+        self._absorbed = [] if is_fitted(self.standard) else [table.label(i) for i in plan.inputs if i in read]
+        self._meaning = _offset.as_read_by(standard, plan.describe(table, target, Rate.CENTRAL, read), table, target)
+
+    def _complete_meaning(self, plan: Plan, seen: Table, observed: Target, fitted: Floats) -> None:
+        meaning, varies_by_age = self._meaning, plan.roles.age in plan.inputs
+        if self._standard is None or varies_by_age:
+            meaning = with_fitted_rates(meaning, seen, observed, fitted, plan.places_groups)
+        if self._standard is not None:
+            has_own_trend = plan.roles.year in plan.mean.features.positions
+            meaning = _offset.with_years_of(self._standard, meaning, seen, has_own_trend)
+            meaning = _offset.with_ages_of(self._standard, meaning, seen, varies_by_age)
+        self._meaning = meaning
 
     def _record_scatter(
         self, family: str, data: Counts, estimate: Estimate, expected: Floats, exposure: Floats
@@ -334,18 +344,29 @@ class LogLinearRegressor(KeepsStandard, LinearRegressor):
     def _dispersion_beyond_paths(self) -> float:
         return self.scale_ if self._meaning.noise.is_known else 1.0
 
-    def _warn_of_narrow_limits(self) -> None:
-        if self._scatter.family != "quasi":  # whose scale makes up for the unit of the weights
-            super()._warn_of_narrow_limits()
-        if self._scatter.unexplained > 1:
-            warn(self._overdispersion())
-
-    def _overdispersion(self) -> str:
-        remedy = "family='negative_binomial'" + " or 'quasi'" * (self._groups is None)
-        return (
-            f"The deaths vary {self._scatter.unexplained:.1f} times as much as the Poisson model allows. With such "
-            f"overdispersion its limits are too narrow, and its p-values too small. Use {remedy}, or add terms."
+    def _doubts_about_limits(self) -> list[str]:
+        if self._scatter.family == "quasi":  # its scale makes up for the unit of the weights
+            return []
+        doubts, remedy = (
+            super()._doubts_about_limits(),
+            "family='negative_binomial'" + " or 'quasi'" * (not self._groups),
         )
+        if self._scatter.unexplained > 1:
+            doubts.append(
+                f"The deaths vary {self._scatter.unexplained:.1f} times as much as the Poisson model allows. With such "
+                f"overdispersion its limits are too narrow, and its p-values too small. Use {remedy}, or add terms."
+            )
+        return doubts
+
+    def _doubts_about_ratios(self) -> list[str]:
+        doubts = super()._doubts_about_ratios()
+        if self._absorbed:
+            doubts.append(
+                "The standard was fitted on these same rows, and has already taken the effect of "
+                f"{listing(self._absorbed)}, so the ratios show only what it left. Fit it beforehand; in the grid of a "
+                "search, wrap it in FrozenEstimator."
+            )
+        return doubts
 
     def _summary(self) -> Summary:
         family = self._scatter.family
@@ -358,7 +379,7 @@ class LogLinearRegressor(KeepsStandard, LinearRegressor):
             facts |= {"log-likelihood": self.log_likelihood_, "AIC": self.aic_, "BIC": self.bic_}
         if family == "negative_binomial":
             facts |= {"size": self.size_, "size_se": self.size_se_}
-        notes = [self._overdispersion()] * (self._scatter.unexplained > 1)
+        notes = []
         if family == "negative_binomial" and not self._scatter.dispersion:
             notes.append("The data vary no more than the Poisson model allows, so the size is infinite.")
         if not self._meaning.noise.is_known:

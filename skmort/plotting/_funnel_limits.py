@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import optimize, special
 
+from skmort._core.noise import quotient
 from skmort._core.typing import Floats
 
 _CLIPPED = 1.5  # standard deviations; a point beyond counts as if it were there
-_CLIPPED_MEAN_SQUARE = special.chdtr(3, _CLIPPED**2) + _CLIPPED**2 * special.chdtrc(1, _CLIPPED**2)
 _NO_SPREAD, _WIDEST = 1e-5, 3.0
 
 
@@ -24,19 +24,29 @@ def ratio_limits(expected: Floats, level: float, spread: float = 0.0) -> Floats:
     return np.maximum(deaths, mean * [0, 1]) / mean
 
 
+def _clipped_squares(chance: Floats) -> Floats:
+    """The integral of a normal score's clipped square, up to the quantile `chance`."""
+    inner = np.clip(chance, special.ndtr(-_CLIPPED), special.ndtr(_CLIPPED))
+    score, tail = special.ndtri(inner), special.ndtr(-_CLIPPED)
+    of_inner = (special.chdtr(3, _CLIPPED**2) + np.sign(score) * special.chdtr(3, score**2)) / 2
+    return of_inner + _CLIPPED**2 * (chance - inner + tail)
+
+
 def spread_of_ratios(deaths: Floats, expected: Floats) -> float:
     """The standard deviation of the true ratios about 1, by Huber's scale, which outliers cannot inflate."""
 
     def surplus(spread: float) -> float:
         size, chance = spread**-2, 1 / (1 + expected * spread**2)
         below = np.where(deaths > 0, special.betainc(size, np.maximum(deaths, 1e-9), chance), 0)
-        scores = special.ndtri((below + special.betainc(size, deaths + 1, chance)) / 2)
-        return float(np.mean(np.minimum(scores**2, _CLIPPED**2)) - _CLIPPED_MEAN_SQUARE)
+        above = special.betainc(size, deaths + 1, chance)
+        # A count spans a range of normal scores, which is wide where few deaths are expected.
+        squares = quotient(_clipped_squares(above) - _clipped_squares(below), above - below)
+        squares = np.where(above - below > 1e-9, squares, np.minimum(special.ndtri(above) ** 2, _CLIPPED**2))
+        return float(squares.mean() - _clipped_squares(np.ones(1))[0])
 
-    if surplus(_NO_SPREAD) <= 0:
-        return 0.0
     trials = np.geomspace(_NO_SPREAD, _WIDEST, 30)
-    enough = next((i for i, trial in enumerate(trials) if surplus(trial) <= 0), None)
-    if enough is None:
-        raise ValueError("The ratios lie too far from 1 for any overdispersion. Use a model that fits these rows.")
-    return float(optimize.brentq(surplus, trials[enough - 1], trials[enough]))
+    surpluses = np.array([surplus(trial) for trial in trials])
+    if (surpluses > 0).all():  # no spread explains it all
+        return float(trials[surpluses.argmin()])
+    enough = (surpluses <= 0).argmax()
+    return float(optimize.brentq(surplus, trials[enough - 1], trials[enough])) if enough else 0.0

@@ -7,15 +7,18 @@ import numpy as np
 import pandas as pd
 
 from skmort._core.cells import OLDEST_AGE, AgeGroups, Rate
-from skmort._core.messages import rows, warn_once
+from skmort._core.messages import listing, rows, warn, warn_once
 from skmort._core.noise import quotient
+from skmort._core.single_ages import members_of
 from skmort._core.typing import Floats
 from skmort._door.observed import observed_groups
 from skmort._door.question import Question
 from skmort._door.scope import Use
+from skmort._door.view import View
 from skmort._door.wrapped import unwrap
 from skmort._door.years import years_of
 from skmort._input.features import age_groups
+from skmort._input.groups import distinct_groups
 from skmort._input.meaning import FittedAges, Meaning, Years, ages_by_population
 from skmort._input.roles import Roles
 from skmort._input.table import Table, combine_labels
@@ -32,12 +35,19 @@ def keep_offset(standard: Any, table: Table, target: Target, roles: Roles) -> St
         standard = TableRegressor(rate.symbol).fit(ages, values)
     if roles.age is None and not _is_blind_to_age(standard):
         raise ValueError("A standard is asked about each row's age, so X needs a column called 'age', in years.")
-    return keep_standard(standard, table, target, roles.age)
+    kept = keep_standard(standard, table, target, roles.age)
+    view = kept.view(table.take(np.flatnonzero(target.used)))
+    if view.roles.year is None or years_of(view) is Years.NONE:
+        return kept
+    year = view.table.label(view.roles.year)  # which later rows must then give
+    return replace(kept, defaults={name: value for name, value in kept.defaults.items() if name != year})
 
 
 def columns_read(standard: StandardModel, table: Table) -> list[int]:
+    """Those by which its rates vary."""
     view = standard.view(table)
-    return [i for i in (*view.inputs, view.roles.age) if i is not None and i < len(table.columns)]
+    year = None if view.meaning is not None and view.meaning.years is Years.NONE else view.roles.year
+    return [i for i in (*view.inputs, view.roles.age, year) if i is not None and i < len(table.columns)]
 
 
 def as_read_by(standard: StandardModel, meaning: Meaning, table: Table, target: Target) -> Meaning:
@@ -45,50 +55,63 @@ def as_read_by(standard: StandardModel, meaning: Meaning, table: Table, target: 
     used = np.flatnonzero(target.used)
     table, target = table.take(used), target.take(used)
     view = standard.view(table)
-    labels = [i for i in view.inputs if i < len(table.columns)]
-    meaning = replace(meaning, own_labels=labels_seen(view, labels))
+    meaning = replace(
+        meaning,
+        own_labels=labels_seen(view, [i for i in view.inputs if i < len(table.columns)]),
+        tied_to_age=list(dict.fromkeys(meaning.tied_to_age + view.tied("age"))),
+        tied_to_year=list(dict.fromkeys(meaning.tied_to_year + view.tied("year"))),
+    )
     if standard.age is None or not np.isnan(view.stated.width).any():
         return meaning
-    groups, roles = observed_groups(view, target), meaning.columns.roles
-    if groups is None:
+    if (groups := observed_groups(view, target)) is None:
         return meaning
     periods = None if view.roles.year is None else view.periods
-    population, keys = combine_labels(table, roles.labels)
+    population, keys = combine_labels(table, meaning.columns.roles.labels)
     ages = ages_by_population(replace(groups, stated=False), target, Rate.CENTRAL, population, periods)
     return replace(meaning, ages=ages, populations=keys)
 
 
-def with_years_of(standard: StandardModel, meaning: Meaning, table: Table) -> Meaning:
-    """For a model whose ratio stands still after its own years, so that later ones are the standard's."""
+def with_years_of(standard: StandardModel, meaning: Meaning, table: Table, has_own_trend: bool) -> Meaning:
+    """Later years are the standard's, unless the ratio `has_own_trend` and the standard is no forecaster."""
     view = standard.view(table)
     years = years_of(view)
-    if years is Years.NONE or view.roles.year is None:
+    is_regression = view.meaning is None or (view.has_features and not view.meaning.follows_forecast)
+    is_forecast = years is Years.FORECAST and not is_regression
+    if years is Years.NONE or view.roles.year is None or (has_own_trend and not is_forecast):
         return meaning
-    periods = view.meaning.periods if years is Years.OBSERVED and view.meaning is not None else meaning.periods
-    is_forecast = years is Years.FORECAST and (
-        not view.has_features or getattr(view.meaning, "follows_forecast", False)
+    return replace(
+        meaning,
+        columns=replace(meaning.columns, year_of_standard=view.roles.year),
+        years=years,
+        periods=view.meaning.periods if years is Years.OBSERVED and view.meaning is not None else meaning.periods,
+        follows_forecast=is_forecast,
+        adds_a_trend=has_own_trend,
     )
-    columns = replace(meaning.columns, year_of_standard=view.roles.year)
-    return replace(meaning, columns=columns, years=years, periods=periods, follows_forecast=is_forecast)
 
 
-def with_ages_of(standard: StandardModel, meaning: Meaning, table: Table) -> Meaning:
-    """For a model whose ratio is the same at all ages, so that it has a rate wherever the standard has."""
-    if standard.age is None or meaning.tied_to_age or not meaning.ages or standard.view(table).needs_own_rows:
+def with_ages_of(standard: StandardModel, meaning: Meaning, table: Table, varies_by_age: bool) -> Meaning:
+    """The model has a rate wherever the standard has: beyond its own ages, the ratio is that of the nearest."""
+    view = standard.view(table)
+    if standard.age is None or meaning.tied_to_age or not meaning.ages or view.needs_own_rows:
         return meaning
-    single = np.arange(standard.curves(table.take(np.zeros(1, dtype=np.intp))).ages[0], OLDEST_AGE + 0.5)
+    spans = [own.groups for own in view.fitted[1] if own is not None]
+    last = min(members_of(groups)[1].max() for groups in spans) if view.is_curve else OLDEST_AGE
+    single = np.arange(max(groups.start[0] for groups in spans), last + 0.5)
     ages = [_with_single_ages(own, single) for own in meaning.ages]
-    return replace(meaning, ages=ages, is_curve=True, places_groups=True)
+    if not varies_by_age:
+        return replace(meaning, ages=ages, is_curve=True, places_groups=True)
+    if any(own.is_distorted for own in meaning.ages):
+        return meaning
+    start, width = np.concatenate([[own.groups.start, own.groups.width] for own in meaning.ages], axis=1)
+    seen = distinct_groups(AgeGroups(start, width))[0]
+    return replace(meaning, ages=ages, end_groups=seen.take(np.array([0, -1])))
 
 
 def standard_rates(standard: StandardModel | None, table: Table, meaning: Meaning) -> Floats:
-    """Central rates; 1 without a standard. Single ages beyond the standard's own come from closing its table."""
+    """Central rates; 1 without a standard. Single ages beyond those of a table or forecaster come from closing it."""
     if standard is None:
         return np.ones(table.n_rows)
-    if standard.age is None:
-        rates = Question(standard.view(table), Use.PREDICT, kind=Rate.CENTRAL).rates
-    else:
-        rates = warn_once(_by_age, standard, table, age_groups(table, meaning))
+    rates = warn_once(_ask, standard, table, meaning)
     if not (rates > 0).all():
         raise ValueError(f"The standard has no deaths for {rows(~(rates > 0))} of X. Smooth it first.")
     return rates
@@ -111,35 +134,54 @@ def standard_factors(
 
 
 def _errors(standard: StandardModel | None, table: Table, meaning: Meaning) -> Question | None:
-    if standard is None:
+    if standard is None or not hasattr(unwrap(standard.model)[0], "simulate"):
         return None
-    if standard.age is not None:
-        return standard.errors(table, age_groups(table, meaning))
-    return Question(standard.view(table), Use.PREDICT) if hasattr(unwrap(standard.model)[0], "simulate") else None
+    view = standard.view(table)
+    if standard.age is None or view.needs_own_rows:
+        return Question(view, Use.PREDICT)
+    return standard.errors(table, age_groups(table, meaning))
 
 
-def _by_age(standard: StandardModel, table: Table, groups: AgeGroups) -> Floats:
-    rates, is_single = np.empty(table.n_rows), groups.width == 1
-    if len(single := np.flatnonzero(is_single)):
-        curves, age = standard.curves(table.take(single)), groups.start[single]
-        if (too_young := is_single & (groups.start < curves.ages[0])).any():
+def _ask(standard: StandardModel, table: Table, meaning: Meaning) -> Floats:
+    view = standard.view(table)
+    if standard.age is None:
+        return Question(view, Use.PREDICT, kind=Rate.CENTRAL).rates
+    _warn_of_other_years(view)
+    groups, rates = age_groups(table, meaning), np.empty(table.n_rows)
+    is_read_off = (groups.width == 1) & (not view.is_curve and not view.needs_own_rows)
+    if len(single := np.flatnonzero(is_read_off)):
+        curves = standard.curves(table.take(single))
+        if (too_young := is_read_off & (groups.start < curves.ages[0])).any():
             raise ValueError(
                 f"The standard starts at age {curves.ages[0]:g}, so there is no rate for {rows(too_young)}."
             )
-        rates[single] = np.exp(curves.at(age))
-    if len(wide := np.flatnonzero(~is_single)):
-        view = standard.view(table.take(wide))
+        rates[single] = np.exp(curves.at(groups.start[single]))
+    if len(others := np.flatnonzero(~is_read_off)):
+        years = known_years(view)
         try:
-            rates[wide] = Question(view, Use.PREDICT, None, groups.take(wide), known_years(view), Rate.CENTRAL).rates
+            asked = others, groups.take(others), None if years is None else years[others]
+            rates[others] = Question(view, Use.PREDICT, *asked, Rate.CENTRAL).rates
         except ValueError as error:
             raise ValueError(f"The standard model cannot be asked about these rows: {error}") from error
     return rates
 
 
+def _warn_of_other_years(view: View) -> None:
+    years, seen = known_years(view), None if view.meaning is None else view.meaning.periods
+    if years is None or seen is None:
+        return
+    if (is_beyond := (view.periods.middle < seen.start[0]) | (view.periods.middle >= seen.end[-1])).any():
+        warn(
+            f"The standard has no rates for {listing(np.unique(view.periods.start[is_beyond]), 3)}, so those of "
+            f"{listing(np.unique(years[is_beyond]))} stand in. Use a forecaster, or a table of one year."
+        )
+
+
 def _with_single_ages(fitted: FittedAges, single: Floats) -> FittedAges:
     groups = fitted.groups
     if (groups.width == 1).all():  # they may be the exact ages of members
-        return FittedAges(AgeGroups.single(single))
+        first, last = min(single[0], np.ceil(groups.start[0])), max(single[-1], groups.start[-1])
+        return FittedAges(AgeGroups.single(np.arange(first, last + 1e-9)))
     outside = single[groups.containing(single) < 0]
     start, width = np.append(groups.start, outside), np.append(groups.width, np.ones(len(outside)))
     order = np.argsort(start)

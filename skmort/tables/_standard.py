@@ -48,14 +48,14 @@ class KeepsStandard:
 
     def __sklearn_clone__(self: Any) -> Any:
         params = self.get_params(deep=False)
-        is_kept = {name: name == "standard" and _is_fitted(own) for name, own in params.items()}
+        is_kept = {name: name == "standard" and is_fitted(own) for name, own in params.items()}
         copy = type(self)(**{name: own if is_kept[name] else clone(own, safe=False) for name, own in params.items()})
         if requests := vars(self).get("_metadata_request"):
             copy._metadata_request = clone(requests, safe=False)
         return copy
 
 
-def _is_fitted(standard: Any) -> bool:
+def is_fitted(standard: Any) -> bool:
     try:
         with suppress(TypeError):  # a table, or anything with `predict`, will do
             check_is_fitted(standard)
@@ -116,7 +116,7 @@ class StandardModel:
 
 def keep_standard(standard: Any, table: Table, target: Target, age: int | None) -> StandardModel:
     """A copy of a fitted model, or else a clone that is fitted on these rows."""
-    if _is_fitted(standard):
+    if is_fitted(standard):
         model = deepcopy(standard)
     else:
         model = fit_with_weights(clone(standard), in_container_of(None, table), *target.as_given())
@@ -220,7 +220,8 @@ def _at_single_ages(groups: AgeGroups, values: Floats, rate: Rate) -> tuple[Floa
 def read_table_of_rates(standard: Any) -> tuple[AgeGroups, Floats, Rate]:
     if isinstance(standard, Mapping | pd.Series):
         series = pd.Series(standard)
-        standard = pd.DataFrame({"age": series.index, "qx" if series.name == "qx" else "rate": series.to_numpy()})
+        is_q = str(series.name).strip().lower() in ("q", "qx", "q_x", "q(x)")
+        standard = pd.DataFrame({"age": series.index, "qx" if is_q else "rate": series.to_numpy()})
     table = as_table(standard, "standard") if hasattr(standard, "columns") else Table([], None, 0)
     if table.names and table.find("age") is None and getattr(getattr(standard, "index", None), "name", None) == "age":
         table = as_table(standard.reset_index())

@@ -134,7 +134,8 @@ class RateRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
         age = None if roles.age is None else roles.ages(table)[0]
         check_units(target, age)
         target = settle_weights(target, table, roles, self.weights)
-        self._meaning = describe_features(table, roles, target, Rate.CENTRAL, table.label_columns("X", "auto"))
+        labels, is_rated = table.label_columns("X", "auto"), self.standard is not None
+        self._meaning = describe_features(table, roles, target, Rate.CENTRAL, labels, rating_factors=is_rated)
         self._keep_standard(table, target, roles)
         self._encoding = self._choose_encoding(table, roles, target)
         if roles.age is not None and table.holds_labels(roles.age):  # only rows of X have the labels that it knows
@@ -155,9 +156,10 @@ class RateRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
         noise = 1 / (fitted * target.exposure) if target.noise.is_known else np.zeros(len(fitted))
         variance = noise + np.expm1(self._scatter.near(fitted)[0])
         self._rows = Rows(X.copy(), weight, fitted / standard, variance, target, standard)
-        if self._standard is not None and self._stands_still(table, roles):
-            self._meaning = _offset.with_years_of(self._standard, self._meaning, table)
         self._meaning = with_fitted_rates(self._meaning, table, target, fitted, self._encoding.middles.age)
+        if self._standard is not None:
+            meaning = _offset.with_years_of(self._standard, self._meaning, table, not self._stands_still(table, roles))
+            self._meaning = _offset.with_ages_of(self._standard, meaning, table, varies_by_age=True)
         if inner is None:
             warn_of_misfit(self.estimator_, table, target, fitted)
             warn_of_blurred_periods(self.estimator_, roles.periods(table))
@@ -206,7 +208,8 @@ class RateRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
             return Encoding(order, {}, Middles(year=is_a_number(roles.year)))
         middles = Middles.for_linear_model(table, roles, target) if is_a_number(roles.age) else Middles()
         middles = replace(middles, year=is_a_number(roles.year))
-        if not is_log_linear(self.estimator):  # only a line needs an open group's features drawn toward their mean
+        # Only a line through the rates themselves needs an open group's features drawn toward their mean.
+        if not is_log_linear(self.estimator) or self.standard is not None:
             middles = replace(middles, open_pivot=None, open_centres={})
         order = [i for i in order if i not in middles.spent_widths(roles)]
         if table.names is not None:

@@ -191,6 +191,7 @@ def test_numerals_are_categories_but_the_binomials_keep_them_as_numbers():
         ("log(t)", r"log\(t\) is not a finite number in rows 0, 1"),
         ("I(age - age.mean())", "depends on the other rows"),
         ("I(sex == 'Male')", "is 0 in every row"),
+        ("sex + sex:year + sex:I(year**2) + sex:I(year**3)", "collinear.*centre any powers"),
         ("age + age10", "Features age, age10 are collinear"),
         ("np.where(age > 70, 'old', 'young')", r"C\(\) for labels"),
         (["sex"], "must be a formula"),
@@ -226,7 +227,8 @@ def test_an_interaction_with_an_empty_cell_fits_the_rest(absent):
     model = quasi("sex * band", X[kept], y[kept])
     totals = y[kept].groupby([X.sex, X.band]).transform("sum")
     assert_allclose(model.predict(X[kept]), totals.deaths / totals.exposure)
-    assert model.ratios().ratio.isna().sum() == 1
+    known = model.ratios().ratio.dropna()  # all are set against women in their 60s
+    assert len(known) == (4 if absent == "80s" else 0)
     assert model.summary().tests.df.tolist() == [1, 2, 1]
     with pytest.raises(ValueError, match=r"combination in rows.*not seen in fit"):
         model.predict(X)

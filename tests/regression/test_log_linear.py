@@ -69,3 +69,11 @@ def test_without_the_number_of_deaths_the_scale_comes_from_the_data():
     assert 0.92 < rate.between(*per_person.predict_interval(X).T).mean() < 0.99
     with pytest.raises(ValueError, match="need the number of deaths"):
         LogLinearRegressor(family="negative_binomial").fit(X, rate)
+
+
+def test_a_term_with_few_rows_for_each_level_is_not_rejected_too_often():
+    X, random = pd.DataFrame({"level": np.arange(24) // 2}), np.random.default_rng(0)
+    counts = [np.column_stack([random.poisson(random.gamma(10, 20, 24)), np.full(24, 1e4)]) for _ in range(40)]
+    summaries = [LogLinearRegressor("C(level)", family="negative_binomial").fit(X, y).summary() for y in counts]
+    assert np.mean([own.tests.p_value.item() < 0.05 for own in summaries]) < 0.15
+    assert "12 coefficients on 24 rows" in str(summaries[0])

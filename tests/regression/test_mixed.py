@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import stats
 from sklearn.base import clone
 
 import skmort
@@ -159,3 +160,31 @@ def test_bad_settings_are_named(model, message):
 def test_very_few_groups_get_a_warning():
     with pytest.warns(UserWarning, match="2 groups hardly tell"):
         LogLinearRegressor("x", random="urban").fit(*areas(0)[:2])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_large_groups_that_agree_do_not_hide_the_spread_of_many_small_ones(seed):
+    random, exposure = np.random.default_rng(seed), np.repeat([1e6, 300], [3, 60])
+    deaths = random.poisson(0.01 * exposure * random.lognormal(0, 0.6 * (exposure < 1e6)))
+    X, y = pd.DataFrame({"area": range(63), "z": np.arange(63) % 2}), np.column_stack([deaths, exposure])
+    scores = np.linspace(-6, 6, 20_001)[:, None]
+    chances = stats.poisson.pmf(deaths, 0.01 * exposure * np.exp(0.6 * scores)) * stats.norm.pdf(scores)
+    at_the_truth = np.log(chances.sum(axis=0) * 12 / 20_000).sum()
+    assert LogLinearRegressor("1", random="area").fit(X, y).log_likelihood_ > at_the_truth - 0.3
+    constant, varying = (LogLinearRegressor("1", None, "negative_binomial", own).fit(X, y) for own in (None, "z"))
+    assert varying.log_likelihood_ >= constant.log_likelihood_
+
+
+def test_a_dispersion_that_the_rows_cannot_tell_gets_a_warning():
+    X, y, _ = areas(0, 60, 1)
+    with pytest.warns(UserWarning, match="Most groups have one row.*family='poisson'"):
+        LogLinearRegressor("x", family="negative_binomial", random="area").fit(X, y)
+    with pytest.warns(UserWarning, match="rests on only 3 of them"):
+        BetaBinomialRegressor(formula="x", dispersion="I(area < 3)").fit(X, y)
+
+
+def test_a_dispersion_that_vanishes_in_one_level_leaves_the_mean_one_finite():
+    X, y, mean = areas(0, 100, spread=0, size=5)
+    y = y.assign(deaths=y.deaths.where(X.urban == 1, np.round(mean * y.exposure)))
+    model = LogLinearRegressor("x + urban", family="negative_binomial", dispersion="urban").fit(X, y)
+    assert model.size_ == pytest.approx(10, rel=0.2) and "no dispersion at all" in str(model.summary())

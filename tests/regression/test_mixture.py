@@ -81,3 +81,18 @@ def test_a_component_without_deaths_leaves_the_mean_its_limits():
     model = BinomialMixtureRegressor().fit(X[[]], y)
     assert_allclose([*model.weights_, *model.rates_], [0.25, 0.75, 0, 0.002], atol=1e-4, rtol=0.02)
     assert_allclose(model.predict_interval(X[[]][:1], kind="confidence")[0], [0.00142, 0.00158], rtol=0.03)
+
+
+def test_no_level_of_a_category_is_left_in_the_wrong_component():
+    for seed in range(12):
+        random, level = np.random.default_rng(seed), np.arange(60) % 10
+        eta, lives = random.normal(-4, 0.5, 10)[level], random.integers(5000, 200_000, 60)
+        risks = special.expit(eta + np.array([[0], [0.8]]))
+        deaths = random.binomial(lives, np.where(random.random(60) < 0.4, risks[1], risks[0]))
+        model = BinomialMixtureRegressor(2, "C(level)").fit(pd.DataFrame({"level": level}), np.c_[deaths, lives])
+        assert model.log_likelihood_ > np.log([0.6, 0.4] @ stats.binom.pmf(deaths, lives, risks)).sum()
+
+
+def test_limits_warn_of_too_few_components():
+    with pytest.warns(UserWarning, match="Within the components the deaths still vary"):
+        BinomialMixtureRegressor(2).fit(*mixed(0)[:2]).ratios()

@@ -54,8 +54,9 @@ def test_the_standards_populations_and_years_carry_through(nation, scheme, make)
         assert_allclose(own_error[:, 0], 3.92 / np.sqrt(deaths), rtol=0.01)
 
 
-def test_a_ratio_without_age_holds_at_all_the_standards_ages(nation, scheme):
-    model = LogLinearRegressor("band", nation).fit(*scheme)
+@pytest.mark.parametrize("formula", ["band", "band + age", "band + C(age // 5)", "band * bs(age, df=4)", None])
+def test_beyond_its_own_ages_a_model_follows_the_standard(nation, scheme, formula):
+    model = (LogLinearRegressor(formula, nation) if formula else boosting(nation)).fit(*scheme)
     members = pd.DataFrame({"sex": "male", "age": [52, 90], "year": 2013, "band": "low"})
     assert_allclose(*(skmort.annuity(own, members, 0.03).annuity for own in (model, nation)), rtol=2e-3)
 
@@ -77,7 +78,7 @@ def test_every_form_of_a_table_gives_the_same_offset():
     model = TableRegressor().fit(m.index.to_frame(), m)
     for table in (m, m.to_dict(), m.rename("mx").reset_index(), model):
         assert_allclose(LogLinearRegressor("year", table, "quasi").fit(X, y).ratios(), by_hand.ratios(), rtol=1e-7)
-    of_q = LogLinearRegressor("1", (m / (1 + m / 2)).rename("qx"), "quasi").fit(X, y)
+    of_q = LogLinearRegressor("1", (m / (1 + m / 2)).rename("Qx"), "quasi").fit(X, y)
     assert_allclose(of_q.predict(X), LogLinearRegressor("1", m, "quasi").fit(X, y).predict(X), rtol=2e-3)
 
 
@@ -97,8 +98,8 @@ def test_a_trend_of_its_own_or_a_fixed_table_is_no_forecast(nation, scheme):
     members = pd.DataFrame({"sex": ["male"], "age": 65, "year": 2013, "band": "low"})
     X, y = scheme[0], scheme[1].assign(deaths=scheme[1].deaths * 0.99 ** (scheme[0].year - 2010))
     for model in (LogLinearRegressor("band + year", nation), RateRegressor(PoissonRegressor(), standard=nation)):
-        with pytest.warns(UserWarning, match="trend of the regression goes on unchanged"):
-            skmort.life_expectancy(model.fit(X, y), members.assign(year=2016), kind="period", level=0.9, n_paths=20)
+        with pytest.warns(UserWarning, match="trend of the regression goes on unchanged, on top"):
+            skmort.life_expectancy(model.fit(X, y), members.assign(year=2016), kind="period")
     table = TableRegressor().fit(*denmark((50, 99), (2012, 2012)))
     with pytest.warns(UserWarning, match="a cohort meets no improvement"):
         skmort.annuity(LogLinearRegressor("band", table).fit(*scheme), members, 0.03, kind="cohort")
@@ -124,3 +125,59 @@ def test_rows_that_the_standard_cannot_serve_are_named(nation, scheme):
             LogLinearRegressor("band", nation).fit(rows, y[COUNTS])
     with pytest.raises(ValueError, match="fit rates, not ratios"):
         RateRegressor(LeeCarterRegressor(), standard=nation).fit(X, y)
+
+
+def test_a_slope_in_age_stops_at_the_ends_of_the_data(nation, scheme):
+    X, y = scheme
+    model = LogLinearRegressor("band + age", nation).fit(X, y.assign(deaths=y.deaths * 1.01 ** (X.age - 60)))
+    asked = pd.DataFrame({"sex": "male", "age": [50, 60, 72, 84, 98], "year": 2012, "band": "low"})
+    assert_allclose(model.predict(asked) / nation.predict(asked), 1.01 ** np.array([0, 0, 12, 24, 24]))
+
+
+def test_a_term_in_age_does_not_change_the_ratio_of_an_open_group(nation):
+    X, y = regroup(pd.concat(denmark((60, 99), (2010, 2012)), axis=1), range(60, 86, 5))
+    y = y.assign(deaths=nation.predict(X) * y.exposure * np.where(X.sex == "male", 0.8, 1))
+    assert LogLinearRegressor("sex + age", nation).fit(X, y).ratios().ratio["sex[T.male]"] == pytest.approx(0.8)
+
+
+@pytest.mark.parametrize("is_exact", [False, True], ids=["whole ages", "exact ages"])
+def test_the_rating_factors_of_a_small_scheme_are_no_functions_of_age(nation, is_exact):
+    random = np.random.default_rng(0)
+    age, status = random.uniform(60, 90, 300), random.choice(["normal", "ill", "widow"], 300, p=[0.9, 0.05, 0.05])
+    X = pd.DataFrame({"sex": "male", "age": age if is_exact else age // 1, "year": 2012, "status": status})
+    X = X.assign(pension=random.lognormal(9, 0.5, 300).round(), born=X.year - X.age // 1)
+    ratio = (X.pension / 8000) ** -0.2
+    y = pd.DataFrame({"deaths": 100 * nation.predict(X.assign(age=age // 1)) * ratio, "exposure": 100})
+    members = X[:2].assign(age=65, pension=[8000, 30_000], status="normal")
+    rated = LogLinearRegressor("log(pension) + status", nation).fit(X, y)
+    values = skmort.annuity(rated, members, 0.03).annuity
+    assert (
+        values[0] == pytest.approx(skmort.annuity(nation, members, 0.03).annuity[0], rel=0.02)
+        and values[1] > 1.05 * values[0]
+    )
+    on_top = LogLinearRegressor("1", rated).fit(X, y)
+    assert_allclose(skmort.annuity(on_top, members, 0.03).annuity, values, rtol=1e-3)
+    with pytest.raises(ValueError, match=r"follows from them \(born\)"):
+        skmort.annuity(LogLinearRegressor("born", nation).fit(X, y), members, 0.03)
+
+
+def test_a_law_and_a_regression_on_cohorts_are_asked_about_each_row_itself():
+    X, y = denmark((60, 95), (2003, 2012), "male")
+    X, young = X.assign(cohort=X.year - X.age), X.age < 80
+    law = skmort.ParametricLawRegressor().fit(X[["age"]][young], y[young])
+    for standard in (law, LogLinearRegressor("age + cohort", family="quasi").fit(X, y)):
+        model = LogLinearRegressor("1", standard).fit(X, y.assign(deaths=0.7 * standard.predict(X) * y.exposure))
+        assert_allclose(model.predict(X[-1:]), 0.7 * standard.predict(X[-1:]))
+
+
+def test_years_that_the_rows_or_the_standard_lack_are_not_made_up(nation, scheme):
+    X, y = scheme
+    with pytest.raises(ValueError, match=r"lacks the column\(s\) year"):
+        LogLinearRegressor("band", nation).fit(X, y).predict(X.rename(columns={"year": "valued_in"}))
+    with pytest.warns(UserWarning, match="no rates for 2011, 2012, so those of 2010 stand in"):
+        LogLinearRegressor("band", TableRegressor().fit(*denmark((60, 84), (2008, 2010)))).fit(X, y)
+
+
+def test_ratios_warn_that_an_unfitted_standard_has_taken_their_effect(scheme):
+    with pytest.warns(UserWarning, match="already taken the effect of band"):
+        LogLinearRegressor("band", LeeCarterRegressor()).fit(*scheme).ratios()

@@ -21,7 +21,9 @@ def stored(version):
 @pytest.mark.parametrize("version", range(1, PICKLE_FORMAT + 1))
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@pytest.mark.filterwarnings("ignore:.*as person-years do", "ignore:DummyRegressor does not follow")
+@pytest.mark.filterwarnings(
+    "ignore:.*as person-years do", "ignore:DummyRegressor does not follow", "ignore:Within the comp"
+)
 def test_stored_estimators_give_their_old_answers(version):
     for model, expected in stored(version):
         got = answers(model)
