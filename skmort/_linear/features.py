@@ -126,7 +126,7 @@ class Trained(NamedTuple):
 
     def with_paced_open_groups(self, table: Table, meaning: Meaning) -> "Trained":
         """`table` has the training rows."""
-        if not self.features.middles.age:
+        if not self.features.middles.age or meaning.columns.roles.age is None:  # a Pipeline may hide the age
             return self
         groups = age_groups(table, meaning)
         starts = np.unique(groups.start[groups.spans_generations]).tolist()

@@ -31,6 +31,8 @@ def test_answers_are_right_or_come_with_a_warning(name, is_piped):
         is_clean &= ~answers["shape"].str.contains("unstated|85" if is_piped else "unstated")
     if name == "mixture" and is_piped:  # it puts the misfit of a hidden open group in a component, and says so
         is_clean &= answers["shape"] == "single ages"
+    if name == "mixture":  # millions of lives show that a line misses wide groups, and it has no dispersion for that
+        is_clean &= (answers.result != "limits of single ages") | ~answers["shape"].str.contains("five|weighted")
     if hasattr(model, "link"):  # theta needs counts
         is_clean &= answers["shape"] != "rates alone"
     if name == "forest":  # it blurs periods, and says so
