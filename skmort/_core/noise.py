@@ -126,7 +126,8 @@ def rate_interval(
 
 def in_quadrature(rate: Floats, first: Floats, second: Floats) -> Floats:
     """Limits (row, side) that hold two independent errors, from those for each alone."""
-    centre, side = rate[:, None], np.array([-1, 1])
+    centre = rate[:, None]
+    side = np.array([-1, 1])
     first, second = (np.maximum(side * np.log(own / centre), 0) for own in (first, second))
     # The margin keeps a limit that is a whole number of deaths inside the interval despite rounding.
     return centre * np.exp(side * (np.hypot(first, second) + 1e-12))

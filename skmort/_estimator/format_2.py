@@ -47,15 +47,19 @@ def upgrade(classes: list[str], stored: Plain) -> Plain:
 
 def _binomial(stored: Plain) -> Plain:
     """Its features were plain columns."""
-    form, solution, given = dict(stored["_form"]), dict(stored["_solution"]), stored["_meaning"]["columns"]["names"]
-    positions, solution["plain"] = form.pop("features"), solution.pop("binomial")
+    form = dict(stored["_form"])
+    solution = dict(stored["_solution"])
+    given = stored["_meaning"]["columns"]["names"]
+    positions = form.pop("features")
+    solution["plain"] = solution.pop("binomial")
     names = [given[i] if given else f"x{i}" for i in positions]
     terms = [{"name": name, "columns": [i], "factors": [name]} for i, name in enumerate(names)]
     features = {"positions": positions, "keys": names, "middles": form.pop("middles"), "names": names, "terms": terms}
     upgraded = {"_form": form, "_solution": solution, "_features": features, "_dispersion_fit": None, "_groups": None}
     if "log_likelihood_" not in stored:
         return upgraded
-    n_estimates, deviance = len(solution["coef"]) + form["estimates_theta"], -2 * stored["log_likelihood_"]
+    n_estimates = len(solution["coef"]) + form["estimates_theta"]
+    deviance = -2 * stored["log_likelihood_"]
     bic = float(deviance + n_estimates * np.log(solution["weight"].sum()))
     return upgraded | {"aic_": deviance + 2 * n_estimates, "bic_": bic}
 

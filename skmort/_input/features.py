@@ -194,10 +194,12 @@ def _is_settled_by_the_cell(table: Table, position: int, features: list[int], ag
     if _TIME_WORDS.search(table.label(position)):
         return True
     kinds = [table.columns[i] for i in features if i != position and len(pd.unique(table.columns[i])) <= _FEW_KINDS]
-    cell, values = joint_codes([np.floor(age), np.floor(year), *kinds]), table.columns[position]
+    cell = joint_codes([np.floor(age), np.floor(year), *kinds])
+    values = table.columns[position]
     if values.dtype.kind in "fiu":
         values = np.asarray(values, dtype=float)
-        within, total = np.sum((values - (np.bincount(cell, values) / np.bincount(cell))[cell]) ** 2), values.var()
+        within = np.sum((values - (np.bincount(cell, values) / np.bincount(cell))[cell]) ** 2)
+        total = values.var()
     else:  # as for the sum of its one-hot columns
         pair = joint_codes([cell, values])
         within = np.sum(1 - np.bincount(pair)[pair] / np.bincount(cell)[cell])

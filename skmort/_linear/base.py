@@ -90,7 +90,8 @@ class LinearRegressor(MortalityRegressor):
         """
         check_is_fitted(self)
         check_level(level)
-        to_raw, estimates = self._solution.to_raw, self._estimates()
+        to_raw = self._solution.to_raw
+        estimates = self._estimates()
         errors = np.sqrt(np.einsum("ij,ij->i", to_raw @ self._covariance(), to_raw))
         for doubt in self._doubts_about_limits() + self._doubts_about_ratios():
             warn(doubt)
@@ -133,7 +134,8 @@ class LinearRegressor(MortalityRegressor):
         plain: Floats,
         scale: float | None,
     ) -> None:
-        features, (design, to_raw, unknown) = training.mean.features, training.basis
+        features = training.mean.features
+        design, to_raw, unknown = training.basis
         is_plain = features.is_plain and plan.random is None
         self._features = features
         self._solution = LinearFit(
@@ -162,12 +164,14 @@ class LinearRegressor(MortalityRegressor):
         self._dispersion_fit = None
         if training.dispersion is None or estimate.of_dispersion is None:
             return
-        (features, basis), (coef, covariance) = training.dispersion, estimate.of_dispersion
+        features, basis = training.dispersion
+        coef, covariance = estimate.of_dispersion
         self._dispersion_fit = DispersionFit(
             features, basis.to_raw @ coef, basis.design, dispersion_from(basis.design @ coef)
         )
         errors = np.sqrt(np.diag(basis.to_raw @ covariance @ basis.to_raw.T))
-        self.dispersion_coef_, self.dispersion_se_ = _named(features, basis.to_raw @ coef), _named(features, errors)
+        self.dispersion_coef_ = _named(features, basis.to_raw @ coef)
+        self.dispersion_se_ = _named(features, errors)
 
     def _record_groups(self, plan: Plan, training: Training, table: Table, estimate: Estimate) -> None:
         self._groups = None
@@ -199,9 +203,10 @@ class LinearRegressor(MortalityRegressor):
 
     def _counts(self) -> Counts:
         """The training rows."""
-        fit, dispersion, groups = self._solution, self._dispersion_fit, self._groups
-        optional: Any = dispersion and dispersion.design, groups and groups.of_row
-        return Counts(fit.design, fit.deaths, fit.n, fit.weight, self._link(), *optional)
+        fit = self._solution
+        of_dispersion = None if self._dispersion_fit is None else self._dispersion_fit.design
+        group = None if self._groups is None else self._groups.of_row
+        return Counts(fit.design, fit.deaths, fit.n, fit.weight, self._link(), of_dispersion, group)
 
     def _training_eta(self) -> Floats:
         groups = self._groups
@@ -209,7 +214,8 @@ class LinearRegressor(MortalityRegressor):
         return eta if groups is None else eta + groups.intercepts.modes[groups.of_row]
 
     def _training_rows(self) -> tuple[Table, Target, Floats]:
-        fit, columns = self._solution, self._meaning.columns
+        fit = self._solution
+        columns = self._meaning.columns
         positions = list(dict.fromkeys(self._features.positions + ([self._groups.position] if self._groups else [])))
         inputs = fit.inputs
         if inputs is None:
@@ -220,7 +226,8 @@ class LinearRegressor(MortalityRegressor):
         return table, *self._training_target(self._training_eta())
 
     def _matrix(self, table: Table) -> Floats:
-        matrix, unknown = self._features.matrix(table, self._meaning, type(self).__name__), self._solution.unknown
+        matrix = self._features.matrix(table, self._meaning, type(self).__name__)
+        unknown = self._solution.unknown
         if unknown is not None:
             size = np.abs(unknown[0]) + np.abs(matrix) @ np.abs(unknown[1:])
             if (is_unknown := np.abs(unknown[0] + matrix @ unknown[1:]) > 1e-6 * (size + 1)).any():
@@ -233,7 +240,8 @@ class LinearRegressor(MortalityRegressor):
 
     def _left_open(self) -> Bools:
         """The coefficients, the intercept first, that an empty cell of an interaction leaves open."""
-        to_raw, unknown = self._solution.to_raw, self._solution.unknown
+        to_raw = self._solution.to_raw
+        unknown = self._solution.unknown
         if unknown is None:
             return np.zeros(len(to_raw), dtype=bool)
         return np.abs(unknown).max(axis=1) > 1e-6 * np.linalg.norm(to_raw, axis=1)
@@ -271,7 +279,8 @@ class LinearRegressor(MortalityRegressor):
 
     def _covariance(self) -> Floats:
         """That of the design's coefficients, as limits use it."""
-        covariance, groups = self._solution.covariance[:-1, :-1], self._groups
+        covariance = self._solution.covariance[:-1, :-1]
+        groups = self._groups
         return covariance if groups is None else covariance + (groups.widening - 1) * groups.between
 
     def _eta_and_variance(self, table: Table) -> tuple[Floats, Floats]:
@@ -280,7 +289,9 @@ class LinearRegressor(MortalityRegressor):
         variance: Floats = np.zeros(table.n_rows)
         if self._groups is not None:
             codes, own = self._intercepts(table)
-            eta, variance, design = eta + own.modes[codes], own.variance[codes], design + own.slopes[codes]
+            eta = eta + own.modes[codes]
+            variance = own.variance[codes]
+            design = design + own.slopes[codes]
         return eta, variance + np.einsum("ij,ij->i", design @ self._covariance(), design)
 
     def _eta_on_paths(self, table: Table, n_paths: int, random: np.random.Generator) -> Floats:
@@ -304,7 +315,8 @@ class LinearRegressor(MortalityRegressor):
         if self._df_of_scale() is not None or not self._has_estimated_dispersion():
             return []
         # Maximum likelihood understates a dispersion by the share of the rows that the coefficients take.
-        df, n_rows = self.df_residual_, self._solution.weight.sum()
+        df = self.df_residual_
+        n_rows = self._solution.weight.sum()
         coverage = 2 * special.stdtr(df, special.ndtri(0.975) * np.sqrt(df / n_rows)) - 1
         if coverage >= 0.95 - _LOST_COVERAGE:
             return []
@@ -336,7 +348,8 @@ class LinearRegressor(MortalityRegressor):
         """None where each term is one column, which has its z statistic."""
         if self._features.is_plain or not self._features.terms:
             return None
-        fit, data = self._solution, self._counts()
+        fit = self._solution
+        data = self._counts()
 
         def height(free: Floats) -> float:
             return self._height(replace(data, design=fit.design @ free), fit.coef @ free)
@@ -346,10 +359,13 @@ class LinearRegressor(MortalityRegressor):
             return term_tests(self._features.terms, fit.to_raw, height, self._df_of_scale(), n_rows)
 
     def _summarise(self, title: str, facts: dict[str, Any], notes: list[str]) -> Summary:
-        fit, formula, estimates = self._solution, self._features.formula, self._estimates()
+        fit = self._solution
+        formula = self._features.formula
+        estimates = self._estimates()
         facts = ({} if formula is None else {"formula": formula.text}) | facts
         table = wald_table(estimates, _named(self._features, np.append(self.intercept_se_, self.coef_se_)).to_numpy())
-        notes = ["The fit did not converge."] * (not self.converged_) + notes
+        if not self.converged_:
+            notes = ["The fit did not converge.", *notes]
         notes += self._doubts_about_limits() + self._doubts_about_ratios()
         if self._dispersion_fit is not None:
             own = wald_table(self.dispersion_coef_, self.dispersion_se_.to_numpy())

@@ -41,7 +41,8 @@ def all_columns(table: Table, roles: Roles, target: Target, apart: int | None, r
 def columns_of_formula(text: str, table: Table, roles: Roles, target: Target, parameter: str) -> Choice:
     """An age group stands at its middle, unless the formula cuts the age into classes or reads the widths itself."""
     names = [table.label(i) for i in range(len(table.columns))]
-    variables, named = read_variables(text, names, parameter), replace(table, names=names)
+    variables = read_variables(text, names, parameter)
+    named = replace(table, names=names)
     position = {key: _find(named, key, parameter) for key in variables.names}
 
     def is_in(keys: set[str], column: int | None) -> bool:
@@ -103,7 +104,8 @@ def _passes_for_numbers(table: Table, position: int) -> bool:
 
 
 def _find(table: Table, key: str, parameter: str) -> int:
-    position, names = table.find(key), table.names or []
+    position = table.find(key)
+    names = table.names or []
     if position is not None:
         return position
     nearest = difflib.get_close_matches(key, names, n=1)

@@ -39,7 +39,8 @@ def orthonormal_design(
 
     kept: list[int] = []
     factor = np.zeros((n_features, n_features))  # Cholesky factor of the kept columns, grown one at a time
-    redundant, unknown = [], np.zeros((n_features + 1, 0))
+    redundant = []
+    unknown = np.zeros((n_features + 1, 0))
     for j in range(n_features):
         lower = factor[: len(kept), : len(kept)]
         row = linalg.solve_triangular(lower, correlation[kept, j], lower=True) if kept else np.zeros(0)

@@ -76,16 +76,19 @@ class Features:
         pairs = zip(self.keys, columns, strict=True)
         classes = {key: column for key, column in pairs if isinstance(column, pd.Categorical)}
         if text is None:
-            features, matrix = self._with_plain_terms(), _one_hot(columns, len(used))
+            features = self._with_plain_terms()
+            matrix = _one_hot(columns, len(used))
         else:
             learnt = formulas.learn(text, self._frame(columns, len(used)), parameter)
             _require_numbers(learnt.matrix, learnt.names, used)
             features = replace(self, formula=learnt.formula, names=learnt.names, terms=learnt.terms)
-            matrix, classes = learnt.matrix, learnt.classes | classes
+            matrix = learnt.matrix
+            classes = learnt.classes | classes
         return Trained(features, matrix, classes)
 
     def _read(self, table: Table, meaning: Meaning, owner: str) -> list[Any]:
-        table, roles = self.middles.apply(table, meaning), meaning.columns.roles
+        table = self.middles.apply(table, meaning)
+        roles = meaning.columns.roles
         columns: list[Any] = []
         for own, position in zip(self.positions, meaning.columns.recall(table, self.positions, owner), strict=True):
             if (category := self.categories.get(own)) is not None:

@@ -39,7 +39,8 @@ class Groups:
 
     @classmethod
     def of(cls, position: int, labels: list[str], of_row: Ints, intercepts: Intercepts, covariance: Floats) -> "Groups":
-        n_groups, square = len(labels), intercepts.spread**2
+        n_groups = len(labels)
+        square = intercepts.spread**2
         of_means = square + 1 / intercepts.information
         meat = intercepts.pulls.T @ (intercepts.pulls * of_means[:, None])
         df = max(n_groups - np.trace(covariance @ meat), _FEWEST_DF)
@@ -57,7 +58,9 @@ class Groups:
 
     def named(self, labels: list[str]) -> Effects:
         """A group that was not in the fit has 0, give or take the spread."""
-        own, index = self.intercepts, pd.Index(self.labels).get_indexer(labels)
-        is_seen, of_seen = index >= 0, own.variance + self.shrinkage**2 * self.doubt
+        own = self.intercepts
+        index = pd.Index(self.labels).get_indexer(labels)
+        is_seen = index >= 0
+        of_seen = own.variance + self.shrinkage**2 * self.doubt
         variance = np.where(is_seen, of_seen[index], own.spread**2 + self.doubt)
         return Effects(own.modes[index] * is_seen, variance, own.slopes[index] * is_seen[:, None])

@@ -43,8 +43,10 @@ def term_tests(
     found = []
     for i, term in enumerate(terms):
         holders = frozenset(j for j, other in enumerate(terms) if set(term.factors) < set(other.factors))
-        (larger, n_larger), (smaller, n_smaller) = without(holders), without(holders | {i})
-        own, chi2 = n_larger - n_smaller, max(2 * (larger - smaller), 0.0)
+        larger, n_larger = without(holders)
+        smaller, n_smaller = without(holders | {i})
+        own = n_larger - n_smaller
+        chi2 = max(2 * (larger - smaller), 0.0)
         if own == 0:
             p_value = np.nan
         elif df is not None:

@@ -63,7 +63,8 @@ class Likelihood:
 
     def _fit_from_inside(self, at_limit: Floats, sizes: Floats) -> Estimate:
         """Start with some of the dispersion that the rows show, so that the climb can go either way."""
-        data, design = self.data, self.data.dispersion_design
+        data = self.data
+        design = self.data.dispersion_design
         excess = data.total(squared_pearson(data.deaths, data.n, data.mean(at_limit)) - 1) / data.weight.sum()
         guess = min(max(excess / 2, 0.2) / float(np.average(sizes, weights=data.weight)), 1.0)
         start = at_limit, self._guess_spread(at_limit, guess), np.log(guess) * data.mean_of(design)
@@ -91,7 +92,8 @@ class Likelihood:
         return np.log([min(variance, 1.0)]) / 2
 
     def _climb(self, start: Floats, fixed: float | None = None) -> Estimate:
-        data, n_coef = self.data, self.data.design.shape[1]
+        data = self.data
+        n_coef = self.data.design.shape[1]
         objective = Objective(self.family, data, fixed)
         point, converged = maximise(objective.value, objective.derivatives, data, start)
         information, modes = objective.at_the_top(point)
@@ -127,7 +129,8 @@ class Likelihood:
         data = self.data
         if sizes.max() <= _UNEQUAL_SIZES * sizes.min():
             return False
-        eta, dispersion = data.design @ best.coef, np.asarray(best.dispersion)
+        eta = data.design @ best.coef
+        dispersion = np.asarray(best.dispersion)
         if best.intercepts is not None:
             eta = eta + best.intercepts.modes[data.group]
         if data.dispersion_design is not None and best.of_dispersion is not None:
@@ -179,7 +182,8 @@ def _wide_spread(best: Estimate) -> Floats:
 
 def _intercepts(modes: Modes, point: Floats, covariance: Floats, n_coef: int) -> Intercepts:
     spread = float(np.exp(point[n_coef]))
-    information, slopes = np.maximum(np.abs(modes.information), 1e-100), modes.slopes[:, :n_coef]
+    information = np.maximum(np.abs(modes.information), 1e-100)
+    slopes = modes.slopes[:, :n_coef]
     variance = 1 / (information + spread**-2) + modes.slopes[:, n_coef] ** 2 * covariance[n_coef, n_coef]
     differ = bool(information.max() * spread**2 > _NEGLIGIBLE)
     return Intercepts(

@@ -40,9 +40,12 @@ class Objective:
         self._modes = np.zeros(0 if data.group is None else data.group[-1] + 1)
 
     def value(self, part: Counts, point: Floats) -> float:
-        eta, dispersion, of_groups = part.design @ point[: self._n_coef], self._dispersion(part, point), 0.0
+        eta = part.design @ point[: self._n_coef]
+        dispersion = self._dispersion(part, point)
+        of_groups = 0.0
         if part.group is not None:
-            groups, prior = _Groups(part.group), np.exp(-2 * point[self._n_coef])
+            groups = _Groups(part.group)
+            prior = np.exp(-2 * point[self._n_coef])
             mode, centre = self._settle(part, groups, eta, dispersion, prior)
             eta = eta + mode[groups.of_row]
             of_groups = -(prior * mode**2 + np.log1p(-groups.sum(centre[1]) / prior)).sum() / 2
@@ -52,7 +55,8 @@ class Objective:
         """The gradient and the information. On the way up, a one-sided difference does for the latter."""
         if part.group is not None:
             return self._with_groups(part, point)[:2]
-        eta, dispersion = part.design @ point[: self._n_coef], self._dispersion(part, point)
+        eta = part.design @ point[: self._n_coef]
+        dispersion = self._dispersion(part, point)
         centre = self._scores(part, eta, dispersion)
         slopes = {(1, 0): centre[0], (2, 0): centre[1], (0, 1): centre[2]}
         if self.fixed is None:
@@ -106,11 +110,13 @@ class Objective:
     def _add_up(self, part: Counts, slopes: Slopes) -> tuple[Floats, Floats]:
         """The gradient and Hessian in the coefficients of the mean and of the dispersion."""
         x = part.design
-        gradient, hessian = slopes[1, 0] @ x, x.T @ (x * slopes[2, 0][:, None])
+        gradient = slopes[1, 0] @ x
+        hessian = x.T @ (x * slopes[2, 0][:, None])
         if self.fixed is not None:
             return gradient, hessian
         z = self._dispersion_design(part)
-        mixed, own = x.T @ (z * slopes[1, 1][:, None]), z.T @ (z * slopes[0, 2][:, None])
+        mixed = x.T @ (z * slopes[1, 1][:, None])
+        own = z.T @ (z * slopes[0, 2][:, None])
         return np.append(gradient, slopes[0, 1] @ z), np.block([[hessian, mixed], [mixed.T, own]])
 
     def _settle(
@@ -135,8 +141,11 @@ class Objective:
         # A group adds F(u) - log(D) / 2, where F is its joint log-density, u the mode, and D = -F''(u). Both u and D
         # move with the point: u by (the slope of F') / D, and D by its own slope plus D' times that of u.
         assert part.group is not None
-        groups, n_coef = _Groups(part.group), self._n_coef
-        eta, dispersion, prior = part.design @ point[:n_coef], self._dispersion(part, point), np.exp(-2 * point[n_coef])
+        groups = _Groups(part.group)
+        n_coef = self._n_coef
+        eta = part.design @ point[:n_coef]
+        dispersion = self._dispersion(part, point)
+        prior = np.exp(-2 * point[n_coef])
         mode, centre = self._settle(part, groups, eta, dispersion, prior)
         slopes = self._slopes(part, eta + mode[groups.of_row], dispersion, centre)
 
@@ -151,15 +160,19 @@ class Objective:
             product = left.T @ (right * weight[:, None])
             return (product + product.T) / 2
 
-        precision, rise, bend = prior - groups.sum(slopes[2, 0]), -groups.sum(slopes[3, 0]), -groups.sum(slopes[4, 0])
-        half, skew = 1 / (2 * precision), rise / (2 * precision**2)
+        precision = prior - groups.sum(slopes[2, 0])
+        rise = -groups.sum(slopes[3, 0])
+        bend = -groups.sum(slopes[4, 0])
+        half = 1 / (2 * precision)
+        skew = rise / (2 * precision**2)
         of_mode = by_parameter(1, 2 * prior * mode) / precision[:, None]
         of_precision = -by_parameter(2, np.full_like(mode, 2 * prior))
         of_rise = -by_parameter(3, np.zeros_like(mode))
         total = of_precision + rise[:, None] * of_mode
 
         orders = [(1, 0), (2, 0)] + [(0, 1), (1, 1), (0, 2)] * (self.fixed is None)
-        row_half, row_skew = half[groups.of_row], skew[groups.of_row]
+        row_half = half[groups.of_row]
+        row_skew = skew[groups.of_row]
         laplace = {(a, b): slopes[a, b] + row_half * slopes[a + 2, b] - row_skew * slopes[a + 1, b] for a, b in orders}
         gradient, hessian = self._add_up(part, laplace)
         by_spread = (prior * (mode**2 + 2 * half - 2 * skew * mode) - 1).sum()

@@ -61,7 +61,9 @@ class Plan:
 
     def describe(self, table: Table, target: Target, rate: Rate, of_standard: Sequence[int] = ()) -> Meaning:
         """`of_standard` are the columns that a standard reads."""
-        table, features, inputs = table.with_lists_as_text(), self.mean.features, [*self.inputs, *of_standard]
+        table = table.with_lists_as_text()
+        features = self.mean.features
+        inputs = [*self.inputs, *of_standard]
         read = inputs + (self.dispersion.positions if self.dispersion else [])
         roles = self.roles
         if roles.age is not None and roles.age not in read:
@@ -101,7 +103,9 @@ class Training:
         cls, plan: Plan, table: Table, target: Target, meaning: Meaning, paces_open_groups: bool = True
     ) -> "Training":
         """A ratio to a standard is that of the whole group, as an SMR is, so it does not pace open groups."""
-        rows, group, labels = np.flatnonzero(target.used), None, []
+        rows = np.flatnonzero(target.used)
+        group = None
+        labels = []
         if plan.random is not None:
             codes, texts = table.codes(plan.random)
             rows = rows[np.argsort(codes[rows], kind="stable")]
@@ -115,7 +119,8 @@ class Training:
             _check_groups(table.label(plan.random), len(labels), mean, weight)
         if len(rows) <= mean.matrix.shape[1] and not np.isin(mean.matrix, (0, 1)).all():
             raise _too_few_rows(len(rows), mean.matrix.shape[1] + 1)
-        basis, dispersion = _basis(mean, weight), None
+        basis = _basis(mean, weight)
+        dispersion = None
         if weight.sum() <= basis.design.shape[1] * min(1.0, weight.mean()):
             raise _too_few_rows(len(rows), basis.design.shape[1])
         if plan.dispersion is not None:
@@ -149,7 +154,8 @@ class Training:
 
 
 def _basis(trained: Trained, weight: Floats) -> Basis:
-    features, matrix = trained.features, trained.matrix
+    features = trained.features
+    matrix = trained.matrix
     of_interactions = [i for term in features.terms if len(term.factors) > 1 for i in term.columns]
     if features.formula is not None:
         for column in np.flatnonzero(~matrix.any(axis=0)):

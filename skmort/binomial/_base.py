@@ -81,7 +81,8 @@ class BinomialRegressor(LinearRegressor):
             raise ValueError("In every row of y everybody dies, so the probability of dying cannot be modelled.")
 
         training = Training.of(plan, table, target, self._meaning)
-        seen, target = table.take(training.rows), target.take(training.rows)
+        seen = table.take(training.rows)
+        target = target.take(training.rows)
         data = training.counts(target.deaths, target.exposure, LINKS[self.link])
         binomial, converged = fit_binomial(data)
         theta_unknown = estimates_theta and data.n.max() <= 1
@@ -207,7 +208,8 @@ class BinomialRegressor(LinearRegressor):
         if kind == "confidence":
             return self._as_rate(of_mean)
         risk = self._risk(table, eta)
-        mean, n = risk.mean, self._lives(exposure, risk.mean)
+        mean = risk.mean
+        n = self._lives(exposure, risk.mean)
         ratio = self._variance_ratio(n, risk)
         if self._groups is not None:  # the spread of groups is too wide and skewed to pass for more dispersion
             limits = in_quadrature(mean.value, of_mean, self._rate_quantiles(tails, n, mean, ratio))

@@ -218,14 +218,17 @@ class BetaBinomialRegressor(BinomialRegressor):
         """
         check_is_fitted(self)
         check_whole_number("n_draws", n_draws, 1)
-        table, random = as_table(X), check_random_state(random_state)
-        eta, shape = self._eta(table), (n_draws, table.n_rows)
+        table = as_table(X)
+        random = check_random_state(random_state)
+        eta = self._eta(table)
+        shape = (n_draws, table.n_rows)
         n = self._lives(read_per_row(exposure, "exposure", table.n_rows), self._mean(eta))
         if self._groups is not None:
             codes, own = self._intercepts(table)
             eta = eta + (np.sqrt(own.variance) * random.standard_normal((n_draws, len(own.modes))))[:, codes]
         risk = self._risk(table, eta)
-        mean, dispersion = risk.mean, self._dispersion(risk)
+        mean = risk.mean
+        dispersion = self._dispersion(risk)
         if self._form.on_odds:
             frailty = random.gamma(1 / dispersion, dispersion, shape) if dispersion else np.ones(shape)
             return random.poisson(n * mean.value * frailty)

@@ -16,9 +16,11 @@ from skmort._linear.newton import Counts, maximise, positive_inverse, squared_pe
 from skmort.binomial._moments import binomial_kernel, fit_binomial
 
 _GRID = 41
-_TRIALS = 3
-_HARMLESS, _CHANCE = 1.5, 1e-4
-_MOVES, _ROUNDS = 8, 20
+_TRIALS = 3  # starts or summits that are followed up
+_HARMLESS = 1.5  # times the binomial variance
+_CHANCE = 1e-4
+_MOVES = 8  # of a level between components, tried in each round
+_ROUNDS = 20
 _WIDEST_GAP = 5.0  # a component without deaths is infinitely far
 _NO_GAIN = 1e-6  # in log-likelihood
 
@@ -136,9 +138,12 @@ def _derivatives(part: Counts, point: Floats) -> tuple[Floats, Floats]:
     # Louis's identity: the information is that with known components, less the variance of their scores.
     n_coef = part.design.shape[1]
     own = Components.at(point, n_coef)
-    posterior, is_own = special.softmax(_joint(part, own), axis=0), np.eye(len(own.shifts))[:, 1:]
-    n_eta, others = n_coef + is_own.shape[1], own.weights[1:]
-    mean_score, information = np.zeros((len(part.n), len(point))), np.zeros((len(point), len(point)))
+    posterior = special.softmax(_joint(part, own), axis=0)
+    is_own = np.eye(len(own.shifts))[:, 1:]
+    n_eta = n_coef + is_own.shape[1]
+    others = own.weights[1:]
+    mean_score = np.zeros((len(part.n), len(point)))
+    information = np.zeros((len(point), len(point)))
     for shift, chance, indicator in zip(own.shifts, posterior, is_own, strict=True):
         mean = part.link(part.design @ own.coef + shift)
         dying, surviving = part.deaths / mean.value, (part.n - part.deaths) / mean.rest

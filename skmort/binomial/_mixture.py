@@ -126,7 +126,8 @@ class BinomialMixtureRegressor(BinomialRegressor):
             single = Components(estimate.coef, np.zeros(1), np.ones(1))
             self._mixture = Mixture(single, estimate.covariance[:-1, :-1], np.zeros((0, len(single.coef))))
         own = self._mixture.components
-        order, missing = np.argsort(own.shifts), (0, self.n_components - len(own.shifts))
+        order = np.argsort(own.shifts)
+        missing = (0, self.n_components - len(own.shifts))
         self.weights_ = np.pad(own.weights[order], missing)
         self.intercepts_ = self.intercept_ + np.pad(own.shifts[order], missing, mode="edge")
         typical = np.average(self._training_eta(), weights=data.weight, keepdims=True)
@@ -188,7 +189,8 @@ class BinomialMixtureRegressor(BinomialRegressor):
     def _joint(self, X: Any, y: Any, exposure: Any) -> tuple[Floats, Floats]:
         """The linear predictor; and by (component, row), the log-probability of that component and those deaths."""
         table, target = self._read_rows(X, y, exposure)
-        eta, own = self._eta(table), self._mixture.components
+        eta = self._eta(table)
+        own = self._mixture.components
         data = Counts(np.empty((len(eta), 0)), target.deaths, target.exposure, target.count_weight, self._link())
         with np.errstate(all="ignore"):
             return eta, joint_log_probability(data, eta, own.shifts, own.weights) + log_choose(data.deaths, data.n)
@@ -209,15 +211,19 @@ class BinomialMixtureRegressor(BinomialRegressor):
 
     def _loadings(self, table: Table) -> tuple[Floats, Floats]:
         """The linear predictor, and the shift of it (row, normal) that would move the mean as the errors do."""
-        design, own = self._design(table), self._mixture.components
+        design = self._design(table)
+        own = self._mixture.components
         eta = design @ own.coef
-        parts, mean, weights = self._by_component(eta), self._mean(eta), own.weights[:, None]
+        parts = self._by_component(eta)
+        mean = self._mean(eta)
+        weights = own.weights[:, None]
         others = np.vstack([(weights * parts.slope)[1:], (weights * (parts.value - mean.value))[1:]]) / mean.slope
         return eta, np.column_stack([design, others.T]) @ square_root(self._mixture.covariance)
 
     def _predict_interval(self, table: Table, level: float, exposure: Floats | None, kind: str) -> Floats:
         eta, loadings = self._loadings(table)
-        tails, error = np.array([1 - level, 1 + level]) / 2, np.linalg.norm(loadings, axis=1)
+        tails = np.array([1 - level, 1 + level]) / 2
+        error = np.linalg.norm(loadings, axis=1)
         of_mean = np.column_stack([self._mean(eta + z * error).value for z in special.ndtri(tails)])
         if kind == "confidence":
             return self._as_rate(of_mean)
@@ -230,7 +236,8 @@ class BinomialMixtureRegressor(BinomialRegressor):
         return self._as_rate(np.minimum(in_quadrature(mean.value, of_mean, of_deaths), 1))
 
     def _simulate(self, table: Table, n_paths: int, random: np.random.Generator) -> Floats:
-        (eta, loadings), own = self._loadings(table), self._mixture.components
+        eta, loadings = self._loadings(table)
+        own = self._mixture.components
         errors = random.standard_normal((n_paths, loadings.shape[1])) @ loadings.T
         shifts = random.choice(own.shifts, errors.shape, p=own.weights)
         return self._as_rate(self._link()(eta + errors + shifts).value)
@@ -246,7 +253,8 @@ class BinomialMixtureRegressor(BinomialRegressor):
         return max(afresh.height, climb(data, Components(start, own.shifts, own.weights)).height)
 
     def _doubts_about_limits(self) -> list[str]:
-        doubts, left = super()._doubts_about_limits(), self._mixture.unexplained
+        doubts = super()._doubts_about_limits()
+        left = self._mixture.unexplained
         if left > 1:
             doubts.append(
                 f"Within the components the deaths still vary {left:.1f} times as much as the binomial allows, so the "
@@ -266,7 +274,8 @@ class BinomialMixtureRegressor(BinomialRegressor):
             facts[f"component {number}"] = f"weight {weight:.4g}, intercept {intercept:.6g}"
         facts |= {"log-likelihood": self.log_likelihood_, "AIC": self.aic_, "BIC": self.bic_}
         notes = ["The intercept below is that of the heaviest component."]
-        notes += ["The components collapse: some have a weight of 0."] * bool((self.weights_ == 0).any())
+        if (self.weights_ == 0).any():
+            notes.append("The components collapse: some have a weight of 0.")
         return self._summarise("Binomial mixture regression", facts, notes)
 
 

@@ -31,12 +31,14 @@ def rate_quantiles(probabilities: Floats, n: Floats, mean: Floats, inflated: Flo
 def mixture_quantiles(probabilities: Floats, n: Floats, means: Floats, weights: Floats) -> Floats:
     """Quantiles (n_rows, 2) of deaths / n under a mixture of binomials with `means` (component, row), by bisection."""
     n = n[:, None]
-    below, enough = np.full((len(n), len(probabilities)), -1.0), np.ceil(n) + np.zeros(len(probabilities))
+    below = np.full((len(n), len(probabilities)), -1.0)
+    enough = np.ceil(n) + np.zeros(len(probabilities))
     while (is_open := enough - below > 1).any():
         deaths = np.maximum(np.floor((below + enough) / 2), 0)
         at_most = special.betaincc(deaths + 1, np.maximum(n - deaths, 1e-300), means[:, :, None])
         reached = np.tensordot(weights, at_most, 1) >= probabilities
-        below, enough = np.where(is_open & ~reached, deaths, below), np.where(is_open & reached, deaths, enough)
+        below = np.where(is_open & ~reached, deaths, below)
+        enough = np.where(is_open & reached, deaths, enough)
     return np.where(n > 0, np.minimum(enough / n, 1), [0, 1])
 
 

@@ -131,7 +131,8 @@ class LogLinearRegressor(KeepsStandard, LinearRegressor):
         training = Training.of(plan, table, target, self._meaning, paces_open_groups=self._standard is None)
         if family == "negative_binomial":
             training.check_room_for_dispersion("family='poisson'")
-        seen, observed = table.take(training.rows), target.take(training.rows)
+        seen = table.take(training.rows)
+        observed = target.take(training.rows)
         standard = self._standard_rates(table.keeping(training.rows))[training.rows]
         data = training.counts(observed.deaths, observed.exposure * standard, log_link)
         estimate, plain, scale = _solver.fit(family, data)
@@ -169,7 +170,9 @@ class LogLinearRegressor(KeepsStandard, LinearRegressor):
 
     def _describe(self, plan: Plan, table: Table, target: Target) -> None:
         if self.standard is None:
-            self._standard, self._absorbed, self._meaning = None, [], plan.describe(table, target, Rate.CENTRAL)
+            self._standard = None
+            self._absorbed = []
+            self._meaning = plan.describe(table, target, Rate.CENTRAL)
             return
         self._standard = standard = _offset.keep_offset(self.standard, table, target, plan.roles)
         read = _offset.columns_read(standard, table)
@@ -177,7 +180,8 @@ class LogLinearRegressor(KeepsStandard, LinearRegressor):
         self._meaning = _offset.as_read_by(standard, plan.describe(table, target, Rate.CENTRAL, read), table, target)
 
     def _complete_meaning(self, plan: Plan, seen: Table, observed: Target, fitted: Floats) -> None:
-        meaning, varies_by_age = self._meaning, plan.roles.age in plan.inputs
+        meaning = self._meaning
+        varies_by_age = plan.roles.age in plan.inputs
         if self._standard is None or varies_by_age:
             meaning = with_fitted_rates(meaning, seen, observed, fitted, plan.places_groups)
         if self._standard is not None:
@@ -337,7 +341,8 @@ class LogLinearRegressor(KeepsStandard, LinearRegressor):
         return self._scatter.dispersion > 0
 
     def _training_target(self, eta: Floats) -> tuple[Target, Floats]:
-        fit, exposure = self._solution, self._scatter.exposure
+        fit = self._solution
+        exposure = self._scatter.exposure
         target = Target(fit.deaths / exposure, fit.deaths, exposure, fit.weight, fit.weight, self._meaning.noise)
         return target, log_link(eta).value * fit.n / exposure
 
@@ -347,10 +352,8 @@ class LogLinearRegressor(KeepsStandard, LinearRegressor):
     def _doubts_about_limits(self) -> list[str]:
         if self._scatter.family == "quasi":  # its scale makes up for the unit of the weights
             return []
-        doubts, remedy = (
-            super()._doubts_about_limits(),
-            "family='negative_binomial'" + " or 'quasi'" * (not self._groups),
-        )
+        doubts = super()._doubts_about_limits()
+        remedy = "family='negative_binomial'" if self._groups else "family='negative_binomial' or 'quasi'"
         if self._scatter.unexplained > 1:
             doubts.append(
                 f"The deaths vary {self._scatter.unexplained:.1f} times as much as the Poisson model allows. With such "

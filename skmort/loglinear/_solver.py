@@ -43,7 +43,8 @@ def _start(data: Counts) -> Floats:
 
 def _with_expected_information(data: Counts, estimate: Estimate) -> Estimate:
     """The errors that a GLM usually has: in expectation, the coefficients tell nothing of the dispersion."""
-    mean, dispersion = data.mean(estimate.coef), estimate.dispersion
+    mean = data.mean(estimate.coef)
+    dispersion = estimate.dispersion
     expected = data.n * mean.value
     covariance = positive_inverse(data.gram(expected / (1 + dispersion * expected)))
     up, down = (

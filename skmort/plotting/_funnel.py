@@ -60,7 +60,8 @@ class FunnelDisplay(Display):
         for own in levels:
             check_level(own)
         check_option("overdispersion", overdispersion, (False, True))
-        table, spread = as_table(X), 0.0
+        table = as_table(X)
+        spread = 0.0
         if by is None and exposure is None and not overdispersion and hasattr(unwrap(estimator)[0], "theta_"):
             data = _binomial_rows(read_view(estimator, X), read_target(y, sample_weight, table.n_rows), levels)
         else:
@@ -79,10 +80,12 @@ class FunnelDisplay(Display):
 
     def _draw(self, ax: Any) -> None:
         data, widest = self.data, self.data.attrs["level"]
-        curves, kind = [], "Poisson"
+        curves = []
+        kind = "Poisson"
         for plain, wider in (("binomial", "model"), ("Poisson", "overdispersed")):
             if (columns := [f"{plain.lower()}_{side}" for side in ("lower", "upper")])[0] in data:
-                curves, kind = [(columns, f"{_percent(widest)} {plain}", COLOURS[1], "--")], wider
+                curves = [(columns, f"{_percent(widest)} {plain}", COLOURS[1], "--")]
+                kind = wider
         for level, line in zip(reversed(data.attrs.get("levels", [widest])), _LINES, strict=False):
             columns = ["lower", "upper"] if level == widest else _columns(level)
             curves.append((columns, f"{_percent(level)} {kind}", COLOURS[0], line))

@@ -7,7 +7,8 @@ from skmort._core.noise import quotient
 from skmort._core.typing import Floats
 
 _CLIPPED = 1.5  # standard deviations; a point beyond counts as if it were there
-_NO_SPREAD, _WIDEST = 1e-5, 3.0
+_NO_SPREAD = 1e-5
+_WIDEST = 3.0
 
 
 def ratio_limits(expected: Floats, level: float, spread: float = 0.0) -> Floats:
@@ -27,7 +28,8 @@ def ratio_limits(expected: Floats, level: float, spread: float = 0.0) -> Floats:
 def _clipped_squares(chance: Floats) -> Floats:
     """The integral of a normal score's clipped square, up to the quantile `chance`."""
     inner = np.clip(chance, special.ndtr(-_CLIPPED), special.ndtr(_CLIPPED))
-    score, tail = special.ndtri(inner), special.ndtr(-_CLIPPED)
+    score = special.ndtri(inner)
+    tail = special.ndtr(-_CLIPPED)
     of_inner = (special.chdtr(3, _CLIPPED**2) + np.sign(score) * special.chdtr(3, score**2)) / 2
     return of_inner + _CLIPPED**2 * (chance - inner + tail)
 
@@ -36,7 +38,8 @@ def spread_of_ratios(deaths: Floats, expected: Floats) -> float:
     """The standard deviation of the true ratios about 1, by Huber's scale, which outliers cannot inflate."""
 
     def surplus(spread: float) -> float:
-        size, chance = spread**-2, 1 / (1 + expected * spread**2)
+        size = spread**-2
+        chance = 1 / (1 + expected * spread**2)
         below = np.where(deaths > 0, special.betainc(size, np.maximum(deaths, 1e-9), chance), 0)
         above = special.betainc(size, deaths + 1, chance)
         # A count spans a range of normal scores, which is wide where few deaths are expected.

@@ -53,7 +53,8 @@ def columns_read(standard: StandardModel, table: Table) -> list[int]:
 def as_read_by(standard: StandardModel, meaning: Meaning, table: Table, target: Target) -> Meaning:
     """Give the training rows the age groups that expected deaths would give them."""
     used = np.flatnonzero(target.used)
-    table, target = table.take(used), target.take(used)
+    table = table.take(used)
+    target = target.take(used)
     view = standard.view(table)
     meaning = replace(
         meaning,
@@ -147,7 +148,8 @@ def _ask(standard: StandardModel, table: Table, meaning: Meaning) -> Floats:
     if standard.age is None:
         return Question(view, Use.PREDICT, kind=Rate.CENTRAL).rates
     _warn_of_other_years(view)
-    groups, rates = age_groups(table, meaning), np.empty(table.n_rows)
+    groups = age_groups(table, meaning)
+    rates = np.empty(table.n_rows)
     is_read_off = (groups.width == 1) & (not view.is_curve and not view.needs_own_rows)
     if len(single := np.flatnonzero(is_read_off)):
         curves = standard.curves(table.take(single))
@@ -167,7 +169,8 @@ def _ask(standard: StandardModel, table: Table, meaning: Meaning) -> Floats:
 
 
 def _warn_of_other_years(view: View) -> None:
-    years, seen = known_years(view), None if view.meaning is None else view.meaning.periods
+    years = known_years(view)
+    seen = None if view.meaning is None else view.meaning.periods
     if years is None or seen is None:
         return
     if (is_beyond := (view.periods.middle < seen.start[0]) | (view.periods.middle >= seen.end[-1])).any():
@@ -183,7 +186,8 @@ def _with_single_ages(fitted: FittedAges, single: Floats) -> FittedAges:
         first, last = min(single[0], np.ceil(groups.start[0])), max(single[-1], groups.start[-1])
         return FittedAges(AgeGroups.single(np.arange(first, last + 1e-9)))
     outside = single[groups.containing(single) < 0]
-    start, width = np.append(groups.start, outside), np.append(groups.width, np.ones(len(outside)))
+    start = np.append(groups.start, outside)
+    width = np.append(groups.width, np.ones(len(outside)))
     order = np.argsort(start)
     exposure = None if fitted.exposure is None else np.pad(fitted.exposure, ((0, len(outside)), (0, 0)))[order]
     return FittedAges(AgeGroups(start[order], width[order], groups.stated), exposure, fitted.years)

@@ -134,7 +134,8 @@ class RateRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
         age = None if roles.age is None else roles.ages(table)[0]
         check_units(target, age)
         target = settle_weights(target, table, roles, self.weights)
-        labels, is_rated = table.label_columns("X", "auto"), self.standard is not None
+        labels = table.label_columns("X", "auto")
+        is_rated = self.standard is not None
         self._meaning = describe_features(table, roles, target, Rate.CENTRAL, labels, rating_factors=is_rated)
         self._keep_standard(table, target, roles)
         self._encoding = self._choose_encoding(table, roles, target)
@@ -143,10 +144,12 @@ class RateRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
 
         used = np.flatnonzero(target.used)
         standard = self._standard_rates(table.keeping(used))[used]
-        table, target = table.take(used), target.take(used)
+        table = table.take(used)
+        target = target.take(used)
         warn_of_few_deaths(target, 10 * len(table.columns), f"a regressor on {len(table.columns)} column(s)")
         ratios = replace(target, rate=target.rate / standard, exposure=target.exposure * standard)
-        X, weight = self._features(table), weights_for(self.estimator, ratios, _like_rows(table, self._meaning, target))
+        X = self._features(table)
+        weight = weights_for(self.estimator, ratios, _like_rows(table, self._meaning, target))
         self.estimator_ = fit_with_weights(for_small_rates(self.estimator, ratios), X, ratios.rate, weight)
         if (inner := describe(self.estimator_)[0]) is not None:
             self._meaning = replace(self._meaning, rate=inner.rate, pooled=inner.pooled, own_labels=inner.own_labels)
@@ -193,7 +196,8 @@ class RateRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
         return [self.estimator, *self.estimator.get_params().values()]
 
     def _choose_encoding(self, table: Table, roles: Roles, target: Target) -> Encoding:
-        order, parts = list(range(len(table.columns))), self._parts()
+        order = list(range(len(table.columns)))
+        parts = self._parts()
         if any(isinstance(part, MortalityRegressor) for part in parts):  # it reads the cells itself
             return Encoding(order, {}, Middles())
         has_categories = np.ndim(getattr(self.estimator, "categorical_features", "")) > 0

@@ -17,7 +17,8 @@ def test_every_estimator_is_in_the_trial():
 
 @pytest.mark.parametrize("is_piped", [False, True], ids=["bare", "piped"])
 @pytest.mark.parametrize("name", ESTIMATORS)
-def test_answers_are_right_or_come_with_a_warning(name, is_piped):
+def test_answers_are_right_or_come_with_a_warning(name, is_piped, monkeypatch):
+    monkeypatch.setattr("skmort.wrappers._rate._REFITS", 2)  # they set the width of limits; the trial asks their middle
     answers, model = run(name, is_piped), ESTIMATORS[name]
     assert not len(wrong := answers[answers.outcome == "wrong"]), wrong.to_string()
 
