@@ -5,6 +5,7 @@ The input layer decides these facts once, a fitted model keeps them, and everyth
 
 from dataclasses import dataclass
 from enum import Enum
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -199,3 +200,8 @@ def m_from_q(q: Floats) -> Floats:
 def q_from_m(m: Floats) -> Floats:
     """The inverse of `m_from_q`."""
     return np.minimum(m / (1 + m / 2), 1)
+
+
+def whole_if_possible(values: Floats) -> Any:
+    """Ages and years read better as integers."""
+    return values.astype(int) if (np.isfinite(values) & (values == np.round(values))).all() else values

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmort._core.cells import AgeGroups, Periods, Rate
+from skmort._core.cells import AgeGroups, Periods, Rate, whole_if_possible
 from skmort._core.messages import listing
 from skmort._core.typing import Bools, Floats, Ints
 from skmort._door.columns import bare_name, find_inputs, find_roles, with_labels
@@ -17,7 +17,6 @@ from skmort._input.axes import read_ages, years_like
 from skmort._input.features import readable
 from skmort._input.groups import as_joined
 from skmort._input.meaning import FittedAges, Meaning
-from skmort._input.panel import whole_if_possible
 from skmort._input.roles import Columns, Roles, find_role
 from skmort._input.table import (
     Table,

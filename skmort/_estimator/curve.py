@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmort._core.cells import AgeGroups, Periods, Rate
+from skmort._core.cells import AgeGroups, Periods, Rate, whole_if_possible
 from skmort._core.messages import listing, warn
 from skmort._core.single_ages import members_of
 from skmort._core.survival import YOUNGEST_SAFE_OPEN
@@ -17,7 +17,6 @@ from skmort._estimator.base import MortalityRegressor
 from skmort._input.features import distinct_periods, pooled_columns, usual_roles, warn_of_mixed_ages
 from skmort._input.groups import Spacing, resolve_ages, spacing_of, warn_of_yearly_q
 from skmort._input.meaning import FittedAges, Meaning, Years, ages_by_population
-from skmort._input.panel import whole_if_possible
 from skmort._input.repeats import warn_of_shared_exposure
 from skmort._input.roles import Columns, Roles
 from skmort._input.table import Table, row_codes

@@ -55,6 +55,8 @@ def _binomial(stored: Plain) -> Plain:
     names = [given[i] if given else f"x{i}" for i in positions]
     terms = [{"name": name, "columns": [i], "factors": [name]} for i, name in enumerate(names)]
     features = {"positions": positions, "keys": names, "middles": form.pop("middles"), "names": names, "terms": terms}
+    middles = features["middles"]
+    features["is_paced"] = bool(middles.get("open_pivot") and middles.get("open_shift"))  # a year and an open group
     upgraded = {"_form": form, "_solution": solution, "_features": features, "_dispersion_fit": None, "_groups": None}
     if "log_likelihood_" not in stored:
         return upgraded

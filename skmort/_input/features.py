@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmort._core.cells import AgeGroups, Periods, Rate, members_of_open_group
+from skmort._core.cells import AgeGroups, Periods, Rate, members_of_open_group, whole_if_possible
 from skmort._core.messages import listing, warn
 from skmort._core.typing import Floats, Ints
 from skmort._input.groups import distinct_groups, pool_by_age, resolve_ages
@@ -247,6 +247,16 @@ class Middles:
         centres = {i: float(np.asarray(table.columns[i], dtype=float)[used].mean()) for i in sorted(free)}
         return cls(True, True, shift, float(roles.periods(table).middle[used].mean()), centres)
 
+    def unpaced(self) -> "Middles":
+        """With an open group that follows the features as any other row does."""
+        return replace(self, open_pivot=None, open_centres={})
+
+    def paced_columns(self, table: Table, roles: Roles) -> set[int]:
+        """Those that an open group among these rows follows less than its single ages do."""
+        if self.open_pivot is None or not AgeGroups(*roles.ages(table)).spans_generations.any():
+            return set()
+        return {i for i in (roles.year, *self.open_centres) if i is not None}
+
     def spent_widths(self, roles: Roles) -> list[int]:
         """The columns that say nothing any more."""
         return [
@@ -259,21 +269,26 @@ class Middles:
         if columns.names is None or (table.names is None and len(table.columns) != columns.count):
             return table
         table, roles = _with_roles(table, columns)
-        if meaning.end_groups is not None and roles.age is not None:
-            table = _held_within(table, roles, meaning.end_groups)
         age, year = roles.age, roles.year
         if self.year and year is not None:
             periods = meaning.place(roles.periods(table))
             if (periods.width > 1).any() or table.columns[year].dtype.kind not in "iuf":
                 table = table.with_values(year, periods.middle)
+        if not self.age and age is not None and meaning.ratio_groups is not None:
+            groups = _groups_with_the_ratio(age_groups(table, meaning), meaning.ratio_groups, is_smooth=False)
+            table = table.with_values(age, whole_if_possible(groups.start))
+            if roles.age_width is not None:
+                table = table.with_values(roles.age_width, groups.width)
         if self.age and age is not None:
             groups = age_groups(table, meaning)
+            if meaning.ratio_groups is not None:
+                groups = _groups_with_the_ratio(groups, meaning.ratio_groups, is_smooth=True)
             table = table.with_values(age, groups.middle + self.open_shift * groups.spans_generations)
             centres = {table.find(columns.label(i)): centre for i, centre in self.open_centres.items()}
             for position, centre in ({year: self.open_pivot} | centres).items():
                 if position is not None and centre is not None and groups.spans_generations.any():
                     values = table.numbers(position)
-                    table = table.with_values(position, values - (values - centre) * (1 - pace_of(groups)))
+                    table = table.with_values(position, values - (values - centre) * (1 - _pace(groups)))
         for name in map(columns.label, self.spent_widths(own)):
             position, ones = table.find(name), np.ones(table.n_rows)
             table = table.with_column(name, 1.0) if position is None else table.with_values(position, ones)
@@ -288,17 +303,16 @@ def age_groups(table: Table, meaning: Meaning) -> AgeGroups:
     return AgeGroups(start, np.where(np.isnan(width), fitted, width))
 
 
-def _held_within(table: Table, roles: Roles, ends: AgeGroups) -> Table:
-    """Put rows that lie beyond the first or the last of some age groups in that group."""
-    assert roles.age is not None
-    start, width = roles.ages(table)
-    beyond = [start < ends.start[0], start >= ends.end[1]]
-    if not np.any(beyond):
-        return table
-    table = table.with_values(roles.age, np.select(beyond, list(ends.start), start))
-    if roles.age_width is None:
-        return table
-    return table.with_values(roles.age_width, np.select(beyond, list(ends.width), width))
+def _groups_with_the_ratio(rows: AgeGroups, fitted: AgeGroups, is_smooth: bool) -> AgeGroups:
+    """Replace rows by the fitted group that holds them, or by the first or last if they lie beyond those.
+
+    A ratio that `is_smooth` in the age has its own value at each age of a closed group.
+    """
+    nearest = fitted.take((np.searchsorted(fitted.start, rows.start, side="right") - 1).clip(min=0))
+    is_beyond = (rows.start < fitted.start[0]) | (rows.start >= fitted.end[-1])
+    is_inside = (rows.end <= nearest.end) & (nearest.is_open | (not is_smooth))
+    moves = is_beyond | is_inside
+    return AgeGroups(np.where(moves, nearest.start, rows.start), np.where(moves, nearest.width, rows.width))
 
 
 def _with_roles(table: Table, columns: Columns) -> tuple[Table, Roles]:
@@ -323,7 +337,7 @@ def _open_shift(start: Floats, stated: Floats, target: Target) -> float:
     return float(np.clip((np.log(rate[-1]) - level) / max(slope, 0.01), -reach, reach))
 
 
-def pace_of(groups: AgeGroups) -> Floats:
+def _pace(groups: AgeGroups) -> Floats:
     """The change of each group's log rate when those of all single ages change by 1."""
     pace = np.ones(len(groups))
     for start in np.unique(groups.start[groups.spans_generations]):

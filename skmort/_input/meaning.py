@@ -67,7 +67,7 @@ class Meaning:
     places_groups: bool = False  # it moves each group's age to its middle, rather than taking the first age for it
     follows_forecast: bool = False  # it has features, but its later years are those of a forecaster, its standard
     adds_a_trend: bool = False  # of its own to that forecast
-    end_groups: AgeGroups | None = None  # its first and last, whose ratios to a standard hold at the ages beyond them
+    ratio_groups: AgeGroups | None = None  # those whose ratios to a standard it learnt, which hold for all other ages
     regrouping: Regrouping = Regrouping.SMOOTH
     common_width: float | None = None  # of all its age groups, where a Pipeline showed it their widths but no ages
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmort._core.cells import AgeGroups, Periods, Rate
+from skmort._core.cells import AgeGroups, Periods, Rate, whole_if_possible
 from skmort._core.messages import listing, rows
 from skmort._core.panel import Panel
 from skmort._core.typing import Bools, Floats, Ints
@@ -157,8 +157,3 @@ def without_gaps(labelled: Any) -> Any:
     """Drop the rows that a population has no value for. `dropna` would take as long as a small fit."""
     known = ~np.isnan(labelled.to_numpy()).reshape(len(labelled), -1).any(axis=1)
     return labelled if known.all() else labelled[known]
-
-
-def whole_if_possible(values: Floats) -> Any:
-    """Ages and years read better as integers."""
-    return values.astype(int) if (np.isfinite(values) & (values == np.round(values))).all() else values

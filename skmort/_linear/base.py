@@ -312,6 +312,15 @@ class LinearRegressor(MortalityRegressor):
 
     def _doubts_about_ratios(self) -> list[str]:
         """Warnings for `ratios`, and notes for `summary`."""
+        doubts = self._doubts_about_few_rows()
+        if self._features.is_paced:
+            doubts.append(
+                "Without a formula, the open age group is taken to follow the features less than single ages do, as in "
+                "a life table. The ratios may then lie too far from 1. Name the columns in `formula` for a plain GLM's."
+            )
+        return doubts
+
+    def _doubts_about_few_rows(self) -> list[str]:
         if self._df_of_scale() is not None or not self._has_estimated_dispersion():
             return []
         # Maximum likelihood understates a dispersion by the share of the rows that the coefficients take.
@@ -389,8 +398,6 @@ class LinearRegressor(MortalityRegressor):
             notes.append("Some combinations of an interaction have no rows, so not all coefficients have an estimate.")
         elif fit.to_raw.shape[0] - (not self._features.has_intercept) > fit.to_raw.shape[1]:
             notes.append("Each full set of one-hot features has coefficients that sum to zero.")
-        if self._features.open_centres and len(self._features.terms) > 1:
-            notes.append("The ratios are those of single ages. The open age group follows them less.")
         return Summary(title, facts, table, notes, self._once.get("tests", self._term_tests))
 
 

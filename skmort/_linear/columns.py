@@ -22,20 +22,24 @@ class Choice(NamedTuple):
     has_slope_in_age: bool
 
 
-def all_columns(table: Table, roles: Roles, target: Target, apart: int | None, reads_numerals: bool) -> Choice:
+def all_columns(table: Table, roles: Roles, target: Target, apart: int | None, is_binomial: bool) -> Choice:
     """Without a formula, every column but the one `apart` is a feature.
 
-    A model that `reads_numerals` takes labels for numbers where it can: those of ages and years, and "1" or "2".
+    Programs rely on two habits that the binomial regressors have here. They take labels for numbers where they can:
+    those of ages and years, and "1" or "2". And they pace an open group, as `Middles` says.
     """
     labelled = [i for i in range(len(table.columns)) if i != apart and _holds_categories(table, i)]
-    if reads_numerals:
+    if is_binomial:
         labelled = [i for i in labelled if i not in roles.axes and not _passes_for_numbers(table, i)]
     has_slope = roles.age not in (None, apart, *labelled)
     middles = Middles.for_linear_model(table, roles, target) if has_slope or roles.age is None else Middles(year=True)
     left_out = [apart, *middles.spent_widths(roles), None if has_slope or roles.age is None else roles.age_width]
     positions = [i for i in range(len(table.columns)) if i not in left_out]
     categories = {i: read_category(table, i, np.flatnonzero(target.used), roles) for i in labelled if i in positions}
-    return Choice(_features(positions, list(map(table.label, positions)), middles, categories), has_slope)
+    middles = middles if is_binomial else middles.unpaced()
+    is_paced = not middles.paced_columns(table, roles).isdisjoint(positions)
+    keys = [table.label(i) for i in positions]
+    return Choice(Features(positions, keys, middles, categories, is_paced=is_paced), has_slope)
 
 
 def columns_of_formula(text: str, table: Table, roles: Roles, target: Target, parameter: str) -> Choice:
@@ -58,7 +62,7 @@ def columns_of_formula(text: str, table: Table, roles: Roles, target: Target, pa
     has_slope = roles.age in positions and roles.age not in categories and not is_only_in_categories
     moves_age = has_slope and not is_in(variables.cut, roles.age) and roles.age_width not in positions
     middles = Middles.for_linear_model(table, roles, target, always=True) if moves_age else Middles(year=True)
-    return Choice(_features(positions, list(position), middles, categories), has_slope)
+    return Choice(Features(positions, list(position), middles.unpaced(), categories), has_slope)
 
 
 def read_category(table: Table, position: int, used: Ints, roles: Roles) -> Category:
@@ -80,10 +84,6 @@ def read_category(table: Table, position: int, used: Ints, roles: Roles) -> Cate
     keeps_numbers = is_ordered and column.categories.dtype.kind in "iuf"  # so that a formula can name one as a number
     levels = np.asarray(column[examples]).tolist() if keeps_numbers else texts
     return Category(levels, texts, None if axis is None else axis[examples].tolist())
-
-
-def _features(positions: list[int], keys: list[str], middles: Middles, categories: dict[int, Category]) -> Features:
-    return Features(positions, keys, replace(middles, open_pivot=None, open_centres={}), categories)
 
 
 def _holds_categories(table: Table, position: int) -> bool:

@@ -9,7 +9,7 @@ import pandas as pd
 from skmort._core.messages import listing, rows
 from skmort._core.typing import Bools, Floats, Ints
 from skmort._input.axes import ages_in
-from skmort._input.features import Middles, age_groups, pace_of
+from skmort._input.features import Middles
 from skmort._input.meaning import Meaning
 from skmort._input.table import Table, match_labels
 from skmort._linear import formula as formulas
@@ -48,9 +48,7 @@ class Features:
     formula: Formula | None = None
     names: list[str] = field(default_factory=list)
     terms: list[Term] = field(default_factory=list)
-    # An open group's rate follows other features less than a single age's does. So by its first age, the features
-    # toward which its rows are drawn.
-    open_centres: dict[float, Floats] = field(default_factory=dict)
+    is_paced: bool = False  # an open group of the fit follows some features less than its single ages do
 
     @property
     def has_intercept(self) -> bool:
@@ -64,11 +62,10 @@ class Features:
     def matrix(self, table: Table, meaning: Meaning, owner: str) -> Floats:
         columns = self._read(table, meaning, owner)
         if self.formula is None:
-            matrix = _one_hot(columns, table.n_rows)
-        else:
-            matrix = formulas.apply(self.formula, self._frame(columns, table.n_rows))
-            _require_numbers(matrix, self.names, np.arange(table.n_rows))
-        return self.drawn_together(matrix, table, meaning)
+            return _one_hot(columns, table.n_rows)
+        matrix = formulas.apply(self.formula, self._frame(columns, table.n_rows))
+        _require_numbers(matrix, self.names, np.arange(table.n_rows))
+        return matrix
 
     def learn(self, text: str | None, table: Table, meaning: Meaning, used: Ints, parameter: str) -> "Trained":
         """Settle the knots and names on the `used` rows, and give the features of those."""
@@ -111,31 +108,11 @@ class Features:
             names += own
         return replace(self, names=names, terms=terms)
 
-    def drawn_together(self, matrix: Floats, table: Table, meaning: Meaning) -> Floats:
-        if not self.open_centres:
-            return matrix
-        groups = age_groups(table, meaning)
-        pace = pace_of(groups)[:, None]
-        for start, centre in self.open_centres.items():
-            is_open = groups.is_open & (groups.start == start)
-            matrix[is_open] = centre + pace[is_open] * (matrix[is_open] - centre)
-        return matrix
-
 
 class Trained(NamedTuple):
     features: Features
     matrix: Floats
     classes: dict[str, Any]  # by category, each row's level
-
-    def with_paced_open_groups(self, table: Table, meaning: Meaning) -> "Trained":
-        """`table` has the training rows."""
-        if not self.features.middles.age or meaning.columns.roles.age is None:  # a Pipeline may hide the age
-            return self
-        groups = age_groups(table, meaning)
-        starts = np.unique(groups.start[groups.spans_generations]).tolist()
-        centres = {own: self.matrix[groups.spans_generations & (groups.start == own)].mean(axis=0) for own in starts}
-        features = replace(self.features, open_centres=centres)
-        return Trained(features, features.drawn_together(self.matrix, table, meaning), self.classes)
 
     def levels_without(self, marked: Bools) -> list[str]:
         """The levels, each with its category, in which no row is marked."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from skmort._core.messages import warn
 from skmort._core.typing import Floats, Ints
 from skmort._linear.newton import Intercepts
 
@@ -61,6 +62,20 @@ class Groups:
         own = self.intercepts
         index = pd.Index(self.labels).get_indexer(labels)
         is_seen = index >= 0
+        if not is_seen.all():
+            _warn_of_lookalikes(self.labels, [labels[i] for i in np.flatnonzero(~is_seen)])
         of_seen = own.variance + self.shrinkage**2 * self.doubt
         variance = np.where(is_seen, of_seen[index], own.spread**2 + self.doubt)
         return Effects(own.modes[index] * is_seen, variance, own.slopes[index] * is_seen[:, None])
+
+
+def _warn_of_lookalikes(seen: list[str], unseen: list[str]) -> None:
+    def bare(label: str) -> str:
+        return label.strip().casefold().removesuffix(".0").lstrip("0")
+
+    spellings = {bare(label): label for label in seen}
+    if alike := [label for label in unseen if bare(label) in spellings]:
+        warn(
+            f"The group {alike[0]!r} was not seen in fit, so it gets the population's rate. If it is "
+            f"{spellings[bare(alike[0])]!r}, write it and any others as they were then."
+        )

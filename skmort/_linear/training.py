@@ -37,13 +37,11 @@ class Plan:
     random: int | None
 
     @classmethod
-    def of(
-        cls, table: Table, target: Target, formula: Any, dispersion: Any, random: Any, reads_numerals: bool
-    ) -> "Plan":
+    def of(cls, table: Table, target: Target, formula: Any, dispersion: Any, random: Any, is_binomial: bool) -> "Plan":
         roles = usual_roles(table)
         group = None if random is None else table.require("random", random)
         if formula is None:
-            mean = all_columns(table, roles, target, group, reads_numerals)
+            mean = all_columns(table, roles, target, group, is_binomial)
         else:
             mean = columns_of_formula(formula, table, roles, target, "formula")
         other = None if dispersion is None else columns_of_formula(dispersion, table, roles, target, "dispersion")
@@ -99,10 +97,7 @@ class Training:
     labels: list[str]
 
     @classmethod
-    def of(
-        cls, plan: Plan, table: Table, target: Target, meaning: Meaning, paces_open_groups: bool = True
-    ) -> "Training":
-        """A ratio to a standard is that of the whole group, as an SMR is, so it does not pace open groups."""
+    def of(cls, plan: Plan, table: Table, target: Target, meaning: Meaning) -> "Training":
         rows = np.flatnonzero(target.used)
         group = None
         labels = []
@@ -113,8 +108,6 @@ class Training:
             labels = [texts[code] for code in present]
         weight = target.count_weight[rows]
         mean = plan.mean.features.learn(plan.formula, table, meaning, rows, "formula")
-        if paces_open_groups:
-            mean = mean.with_paced_open_groups(table.take(rows), meaning)
         if plan.random is not None:
             _check_groups(table.label(plan.random), len(labels), mean, weight)
         if len(rows) <= mean.matrix.shape[1] and not np.isin(mean.matrix, (0, 1)).all():

@@ -74,7 +74,7 @@ class BinomialRegressor(LinearRegressor):
         _refuse_records(target, kind)
         given, target = target, as_lives(target, kind)
         check_units(given)
-        plan = Plan.of(table, target, self.formula, *self._varying(), reads_numerals=True)
+        plan = Plan.of(table, target, self.formula, *self._varying(), is_binomial=True)
         self._meaning = plan.describe(table, given, kind)
         self._form = Form(self.link, method == "negative_binomial", estimates_theta, method)
         if (target.deaths == target.exposure)[target.used].all():

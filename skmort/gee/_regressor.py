@@ -8,13 +8,13 @@ import pandas as pd
 from scipy import linalg, special
 from sklearn.utils.validation import check_is_fitted
 
-from skmort._core.cells import Periods
+from skmort._core.cells import Periods, whole_if_possible
 from skmort._core.messages import check_whole_number, listing, warn
 from skmort._core.panel import Panel
 from skmort._core.typing import Floats, Ints
 from skmort._estimator.base import public
 from skmort._estimator.summary import Summary, wald_table
-from skmort._input.panel import Cells, population_index, whole_if_possible
+from skmort._input.panel import Cells, population_index
 from skmort._input.target import Target
 from skmort.forecasting._base import JUMP_OFFS, PanelRegressor, Settings
 from skmort.forecasting._checks import require_years

@@ -10,14 +10,13 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_random_state
 
-from skmort._core.cells import OLDEST_AGE, AgeGroups, q_from_m
+from skmort._core.cells import OLDEST_AGE, AgeGroups, q_from_m, whole_if_possible
 from skmort._core.messages import check_level, check_option, check_whole_number, collect_warnings, rows, warn
 from skmort._core.survival import END_OF_LIFE, survival
 from skmort._core.typing import Floats, Ints
 from skmort._door.oldest import check_starting_ages
 from skmort._door.view import View, read_view
 from skmort._door.years import follows_cohorts, warn_of_lost_improvement
-from skmort._input.panel import whole_if_possible
 from skmort._input.table import Table, first_rows, group_rows, holds_times, joint_codes, rows_by_code
 from skmort._input.target import read_per_row
 from skmort.life._requests import Request, Tables, make_requests

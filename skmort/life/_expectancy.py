@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmort._core.cells import AS_GOOD_AS_OPEN, OLDEST_AGE, AgeGroups
+from skmort._core.cells import AS_GOOD_AS_OPEN, OLDEST_AGE, AgeGroups, whole_if_possible
 from skmort._core.messages import check_level, check_option, warn, warn_once
 from skmort._core.survival import expectancy, survival
 from skmort._core.typing import Floats
 from skmort._door.view import read_view
-from skmort._input.panel import whole_if_possible
 from skmort.life._requests import Request, Tables, by_population, make_requests
 from skmort.life._table import CLOSINGS
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skmort._core.cells import AgeGroups, Rate
+from skmort._core.cells import AgeGroups, Rate, whole_if_possible
 from skmort._core.messages import check_level, check_option, listing, rows, warn
 from skmort._core.noise import quotient
 from skmort._core.survival import (
@@ -21,7 +21,6 @@ from skmort._core.typing import Floats
 from skmort._input.axes import ages_in
 from skmort._input.groups import joined_groups, last_width
 from skmort._input.last_group import Curve
-from skmort._input.panel import whole_if_possible
 from skmort._input.table import as_numbers
 from skmort._input.target import could_be_per_thousand, read_per_row
 

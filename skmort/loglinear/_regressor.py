@@ -121,14 +121,14 @@ class LogLinearRegressor(KeepsStandard, LinearRegressor):
 
     def _fit(self, table: Table, target: Target) -> None:
         self._check_settings()
-        plan = Plan.of(table, target, self.formula, self.dispersion, self.random, reads_numerals=False)
+        plan = Plan.of(table, target, self.formula, self.dispersion, self.random, is_binomial=False)
         # An exposure may be expected deaths, whose ratios are too high for rates at any age.
         check_units(target, None if plan.roles.age is None or target.has_counts else plan.roles.ages(table)[0])
         target = settle_weights(target, table, plan.roles, self.weights, moves_rates=False)
         family = self._family_for(target)
         self._describe(plan, table, target)
 
-        training = Training.of(plan, table, target, self._meaning, paces_open_groups=self._standard is None)
+        training = Training.of(plan, table, target, self._meaning)
         if family == "negative_binomial":
             training.check_room_for_dispersion("family='poisson'")
         seen = table.take(training.rows)
@@ -180,15 +180,13 @@ class LogLinearRegressor(KeepsStandard, LinearRegressor):
         self._meaning = _offset.as_read_by(standard, plan.describe(table, target, Rate.CENTRAL, read), table, target)
 
     def _complete_meaning(self, plan: Plan, seen: Table, observed: Target, fitted: Floats) -> None:
-        meaning = self._meaning
-        varies_by_age = plan.roles.age in plan.inputs
-        if self._standard is None or varies_by_age:
-            meaning = with_fitted_rates(meaning, seen, observed, fitted, plan.places_groups)
-        if self._standard is not None:
-            has_own_trend = plan.roles.year in plan.mean.features.positions
-            meaning = _offset.with_years_of(self._standard, meaning, seen, has_own_trend)
-            meaning = _offset.with_ages_of(self._standard, meaning, seen, varies_by_age)
-        self._meaning = meaning
+        if self._standard is None or self._standard.age is None:  # else the standard places the age groups
+            self._meaning = with_fitted_rates(self._meaning, seen, observed, fitted, plan.places_groups)
+        if self._standard is None:
+            return
+        has_own_trend = plan.roles.year in plan.mean.features.positions
+        meaning = _offset.with_years_of(self._standard, self._meaning, seen, has_own_trend)
+        self._meaning = _offset.with_ages_of(self._standard, meaning, seen, varies_by_age=plan.roles.age in plan.inputs)
 
     def _record_scatter(
         self, family: str, data: Counts, estimate: Estimate, expected: Floats, exposure: Floats

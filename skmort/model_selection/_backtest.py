@@ -11,7 +11,7 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.model_selection import check_cv
 
-from skmort._core.cells import Periods
+from skmort._core.cells import Periods, whole_if_possible
 from skmort._core.messages import check_level, check_option, listing, replay_warnings, warn
 from skmort._core.noise import HALF_A_DEATH, many_zeros, unit_deviance
 from skmort._core.typing import Floats, Ints
@@ -19,7 +19,6 @@ from skmort._door.predict import predict, predict_interval
 from skmort._door.wrapped import describe, final_step, fit_with_weights, unwrap
 from skmort._estimator.parallel import run_tasks
 from skmort._input.axes import read_periods
-from skmort._input.panel import whole_if_possible
 from skmort._input.roles import find_role, names_an_axis
 from skmort._input.table import Table, as_frame, as_table, take_rows
 from skmort._input.target import Target, read_target

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skmort._core.cells import AgeGroups, Periods, Rate
+from skmort._core.cells import AgeGroups, Periods, Rate, whole_if_possible
 from skmort._core.messages import check_whole_number, listing, rows, warn
 from skmort._core.noise import (
     HALF_A_DEATH,
@@ -30,7 +30,6 @@ from skmort._estimator.summary import Summary
 from skmort._input.dispersion import NOISE_FROM_THE_DATA, warn_of_overdispersion
 from skmort._input.features import distinct_periods
 from skmort._input.meaning import Meaning, Years
-from skmort._input.panel import whole_if_possible
 from skmort._input.roles import Roles, find_role, find_width
 from skmort._input.table import Table, joint_codes
 from skmort._input.target import Target, warn_of_few_deaths

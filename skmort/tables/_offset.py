@@ -17,6 +17,7 @@ from skmort._door.scope import Use
 from skmort._door.view import View
 from skmort._door.wrapped import unwrap
 from skmort._door.years import years_of
+from skmort._input.axes import read_ages
 from skmort._input.features import age_groups
 from skmort._input.groups import distinct_groups
 from skmort._input.meaning import FittedAges, Meaning, Years, ages_by_population
@@ -26,6 +27,8 @@ from skmort._input.target import Target
 from skmort.tables._regressor import TableRegressor
 from skmort.tables._standard import StandardModel, keep_standard, known_years, labels_seen, read_table_of_rates
 
+_ABOUT_A_YEAR = 0.3  # years more or less, which move a row's rate by about 1.5%
+
 
 def keep_offset(standard: Any, table: Table, target: Target, roles: Roles) -> StandardModel:
     """A table becomes a model, so that both are asked alike."""
@@ -34,11 +37,17 @@ def keep_offset(standard: Any, table: Table, target: Target, roles: Roles) -> St
         ages = pd.DataFrame({"age": groups.start, "age_width": groups.width})
         standard = TableRegressor(rate.symbol).fit(ages, values)
     if roles.age is None and not _is_blind_to_age(standard):
+        if (age := table.find("age")) is not None:
+            read_ages(table, age, table.find("age_width"))  # which says why they cannot be read
         raise ValueError("A standard is asked about each row's age, so X needs a column called 'age', in years.")
     kept = keep_standard(standard, table, target, roles.age)
-    view = kept.view(table.take(np.flatnonzero(target.used)))
+    used = np.flatnonzero(target.used)
+    view = kept.view(table.take(used))
+    if kept.age is not None:
+        _warn_of_exact_ages(view, target.take(used))
     if view.roles.year is None or years_of(view) is Years.NONE:
         return kept
+    _warn_of_unstated_periods(view)
     year = view.table.label(view.roles.year)  # which later rows must then give
     return replace(kept, defaults={name: value for name, value in kept.defaults.items() if name != year})
 
@@ -91,21 +100,20 @@ def with_years_of(standard: StandardModel, meaning: Meaning, table: Table, has_o
 
 
 def with_ages_of(standard: StandardModel, meaning: Meaning, table: Table, varies_by_age: bool) -> Meaning:
-    """The model has a rate wherever the standard has: beyond its own ages, the ratio is that of the nearest."""
+    """The model has a rate wherever the standard has: that, times the ratio of the nearest of its own groups."""
     view = standard.view(table)
-    if standard.age is None or meaning.tied_to_age or not meaning.ages or view.needs_own_rows:
+    if standard.age is None:
+        return meaning
+    meaning = replace(meaning, places_groups=True)
+    if meaning.tied_to_age or not meaning.ages or view.needs_own_rows:
         return meaning
     spans = [own.groups for own in view.fitted[1] if own is not None]
     last = min(members_of(groups)[1].max() for groups in spans) if view.is_curve else OLDEST_AGE
     single = np.arange(max(groups.start[0] for groups in spans), last + 0.5)
     ages = [_with_single_ages(own, single) for own in meaning.ages]
-    if not varies_by_age:
-        return replace(meaning, ages=ages, is_curve=True, places_groups=True)
-    if any(own.is_distorted for own in meaning.ages):
-        return meaning
     start, width = np.concatenate([[own.groups.start, own.groups.width] for own in meaning.ages], axis=1)
-    seen = distinct_groups(AgeGroups(start, width))[0]
-    return replace(meaning, ages=ages, end_groups=seen.take(np.array([0, -1])))
+    ratio_groups = distinct_groups(AgeGroups(start, width))[0] if varies_by_age else None
+    return replace(meaning, ages=ages, is_curve=True, ratio_groups=ratio_groups)
 
 
 def standard_rates(standard: StandardModel | None, table: Table, meaning: Meaning) -> Floats:
@@ -166,6 +174,32 @@ def _ask(standard: StandardModel, table: Table, meaning: Meaning) -> Floats:
         except ValueError as error:
             raise ValueError(f"The standard model cannot be asked about these rows: {error}") from error
     return rates
+
+
+def _warn_of_exact_ages(view: View, target: Target) -> None:
+    """A row gets the standard's rate for the year from its age on, which suits a member who is followed for a year."""
+    if (view.age % 1 == 0).all() or any(own and (own.groups.start % 1 != 0).any() for own in view.fitted[1]):
+        return
+    years_followed = np.average(target.exposure, weights=target.exposure)
+    if not target.noise.has_exposure or abs(years_followed - 1) > _ABOUT_A_YEAR:
+        warn(
+            "X has ages that are not whole, and each row gets the standard's rate for the year from its age on. If the "
+            "rows are shorter or longer than a year, or the ages are their middles, the ratios are off. Give the age "
+            "last birthday, as skmort.experience.exposures does."
+        )
+
+
+def _warn_of_unstated_periods(view: View) -> None:
+    years = np.unique(view.periods.start)
+    if view.roles.year_width is not None or len(years) < 2 or (view.periods.width > 1).any():
+        return
+    seen = None if view.meaning is None else view.meaning.periods
+    is_annual = seen is None or (np.diff(seen.start) == 1).any()
+    if is_annual and (np.diff(years) % 5 == 0).all():
+        warn(
+            f"The years {listing(years, 3)} may start periods, but get the standard's rates for single years. Add the "
+            "column `year_width`, which is 1 for single years."
+        )
 
 
 def _warn_of_other_years(view: View) -> None:

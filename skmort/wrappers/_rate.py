@@ -159,7 +159,8 @@ class RateRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
         noise = 1 / (fitted * target.exposure) if target.noise.is_known else np.zeros(len(fitted))
         variance = noise + np.expm1(self._scatter.near(fitted)[0])
         self._rows = Rows(X.copy(), weight, fitted / standard, variance, target, standard)
-        self._meaning = with_fitted_rates(self._meaning, table, target, fitted, self._encoding.middles.age)
+        if self._standard is None or self._standard.age is None:  # else the standard places the age groups
+            self._meaning = with_fitted_rates(self._meaning, table, target, fitted, self._encoding.middles.age)
         if self._standard is not None:
             meaning = _offset.with_years_of(self._standard, self._meaning, table, not self._stands_still(table, roles))
             self._meaning = _offset.with_ages_of(self._standard, meaning, table, varies_by_age=True)
@@ -214,7 +215,7 @@ class RateRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
         middles = replace(middles, year=is_a_number(roles.year))
         # Only a line through the rates themselves needs an open group's features drawn toward their mean.
         if not is_log_linear(self.estimator) or self.standard is not None:
-            middles = replace(middles, open_pivot=None, open_centres={})
+            middles = middles.unpaced()
         order = [i for i in order if i not in middles.spent_widths(roles)]
         if table.names is not None:
             order.sort(key=table.label)  # tree models break ties by column order

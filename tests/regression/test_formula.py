@@ -127,10 +127,22 @@ def grouped():
 
 
 def test_with_an_open_group_no_rate_depends_on_how_the_formula_is_written(grouped):
-    numbers = grouped[0].assign(sex=1 * (grouped[0].sex == "male"))
-    assert_allclose(quasi("sex + age + year", *grouped).coef_, quasi(None, numbers, grouped[1]).coef_[[0, 1, 2]])
+    assert_allclose(quasi("sex + age + year", *grouped).coef_, quasi(None, *grouped).coef_)
     centred = quasi("sex * I(age - 75) + I(year - 2000)", *grouped).predict(grouped[0])
     assert_allclose(quasi("sex * age + year", *grouped).predict(grouped[0]), centred, rtol=1e-8)
+
+
+@pytest.mark.parametrize("open_age", [65, 85])
+def test_an_open_group_counts_in_a_ratio_as_any_row_does(open_age):
+    rows, counts = regroup(pd.concat(denmark((50, 99), (2012, 2012), "male"), axis=1), range(50, open_age + 1, 5))
+    rows = pd.concat([rows.assign(year=2012), rows.assign(year=2013)], ignore_index=True).drop(columns="sex")
+    counts = pd.concat([counts, counts.assign(deaths=1.2 * counts.deaths)], ignore_index=True)
+    for formula in ("age + year", "cr(age, df=3) + C(year)", None):
+        assert quasi(formula, rows, counts).ratios().ratio.filter(like="year").item() == pytest.approx(1.2)
+    binomial = QuasiBinomialRegressor("constant", "cloglog", rate="m", formula="age + year")
+    assert binomial.fit(rows, counts).ratios().ratio["year"] == pytest.approx(1.2, abs=1e-3)
+    with pytest.warns(UserWarning, match="Without a formula, the open age group"):
+        binomial.set_params(formula=None).fit(rows, counts).ratios()
 
 
 def test_classes_of_age_keep_their_first_ages_and_labels(grouped):

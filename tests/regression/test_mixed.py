@@ -188,3 +188,10 @@ def test_a_dispersion_that_vanishes_in_one_level_leaves_the_mean_one_finite():
     y = y.assign(deaths=y.deaths.where(X.urban == 1, np.round(mean * y.exposure)))
     model = LogLinearRegressor("x + urban", family="negative_binomial", dispersion="urban").fit(X, y)
     assert model.size_ == pytest.approx(10, rel=0.2) and "no dispersion at all" in str(model.summary())
+
+
+def test_a_group_that_is_only_spelt_otherwise_is_queried():
+    X, y = areas(0)[:2]
+    model = clone(MODELS["poisson"]).fit(X, y)
+    with pytest.warns(UserWarning, match="'001' was not seen in fit.* If it is '1'"):
+        model.predict(X[X.area == 1].assign(area="001"))

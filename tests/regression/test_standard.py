@@ -140,6 +140,33 @@ def test_a_term_in_age_does_not_change_the_ratio_of_an_open_group(nation):
     assert LogLinearRegressor("sex + age", nation).fit(X, y).ratios().ratio["sex[T.male]"] == pytest.approx(0.8)
 
 
+@pytest.mark.parametrize("widths", [True, False])
+@pytest.mark.parametrize("formula", ["age", "C(age)", "sex * cr(age, df=3)", None])
+def test_the_ages_inside_a_group_follow_the_standard(nation, formula, widths):
+    X, y = regroup(pd.concat(denmark((60, 99), (2010, 2012)), axis=1), range(60, 86, 5))
+    y = y.assign(deaths=0.8 * nation.predict(X) * y.exposure)
+    model = LogLinearRegressor(formula, nation) if formula else boosting(nation)
+    model.fit(X if widths else X.drop(columns="age_width"), y)
+    asked = pd.DataFrame({"sex": "male", "age": [62, 85, 90, 95], "age_width": 1, "year": 2030})
+    assert_allclose(model.predict(asked), 0.8 * nation.predict(asked), rtol=1e-6)
+    flat = LogLinearRegressor("1", nation).fit(X, y)
+    members = asked.drop(columns="age_width")
+    assert_allclose(*(skmort.annuity(own, members, 0.03).annuity for own in (model, flat)), rtol=1e-6)
+
+
+def test_rows_that_may_not_be_single_years_of_age_or_time_are_queried(nation, scheme):
+    X, y = scheme
+    model = LogLinearRegressor("band", nation)
+    with pytest.warns(UserWarning, match="ages that are not whole"):
+        model.fit(X.assign(age=X.age + 0.25), y)
+    with pytest.raises(ValueError, match="whole number of years wide"):
+        model.fit(X.assign(age_width=0.25), y)
+    spaced = X.assign(year=1990 + 5 * (X.year - 2008))
+    with pytest.warns(UserWarning, match="may start periods"):
+        model.fit(spaced, y)
+    model.fit(spaced.assign(year_width=1), y)
+
+
 @pytest.mark.parametrize("is_exact", [False, True], ids=["whole ages", "exact ages"])
 def test_the_rating_factors_of_a_small_scheme_are_no_functions_of_age(nation, is_exact):
     random = np.random.default_rng(0)
@@ -147,7 +174,8 @@ def test_the_rating_factors_of_a_small_scheme_are_no_functions_of_age(nation, is
     X = pd.DataFrame({"sex": "male", "age": age if is_exact else age // 1, "year": 2012, "status": status})
     X = X.assign(pension=random.lognormal(9, 0.5, 300).round(), born=X.year - X.age // 1)
     ratio = (X.pension / 8000) ** -0.2
-    y = pd.DataFrame({"deaths": 100 * nation.predict(X.assign(age=age // 1)) * ratio, "exposure": 100})
+    y = pd.DataFrame({"deaths": nation.predict(X.assign(age=age // 1)) * ratio, "exposure": 1})
+    y = y if is_exact else 100 * y  # an exact age is one member's
     members = X[:2].assign(age=65, pension=[8000, 30_000], status="normal")
     rated = LogLinearRegressor("log(pension) + status", nation).fit(X, y)
     values = skmort.annuity(rated, members, 0.03).annuity

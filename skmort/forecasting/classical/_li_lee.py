@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skmort._core.cells import whole_if_possible
 from skmort._core.noise import quotient
 from skmort._core.panel import Panel
 from skmort._core.typing import Floats
 from skmort._estimator.base import public
 from skmort._estimator.summary import Summary
-from skmort._input.panel import whole_if_possible
 from skmort.forecasting._base import JUMP_OFFS, PanelRegressor, Settings
 from skmort.forecasting._forecast import Forecast
 from skmort.forecasting._index import reverting, walk
