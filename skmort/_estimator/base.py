@@ -180,7 +180,8 @@ class MortalityRegressor(Described, RegressorMixin, BaseEstimator):
     def _in_other_groups(self, table: Table) -> Question | None:
         """The question to put through the door, unless the model itself has a rate for every row."""
         meaning = self._meaning
-        if meaning.is_curve or not meaning.ages or meaning.regrouping is Regrouping.NONE:
+        takes_any_group = meaning.is_curve and meaning.ratio_groups is None  # a ratio by age is for one group at a time
+        if takes_any_group or not meaning.ages or meaning.regrouping is Regrouping.NONE:
             return None
         view = read_view(self, table)
         if view.roles.age is None or (meaning.has_features and usual_roles(table).age is None):

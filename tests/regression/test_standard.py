@@ -13,7 +13,7 @@ from skmort import LeeCarterRegressor, LogLinearRegressor, RateRegressor, TableR
 from skmort.experience import actual_vs_expected
 from skmort.model_selection import YearSplit, backtest
 from tests.cases import COUNTS, denmark
-from tests.truth import regroup
+from tests.truth import regroup, years_lived
 
 BANDS = {"high": 0.7, "low": 1.0}
 
@@ -209,3 +209,23 @@ def test_years_that_the_rows_or_the_standard_lack_are_not_made_up(nation, scheme
 def test_ratios_warn_that_an_unfitted_standard_has_taken_their_effect(scheme):
     with pytest.warns(UserWarning, match="already taken the effect of band"):
         LogLinearRegressor("band", LeeCarterRegressor()).fit(*scheme).ratios()
+
+
+@pytest.mark.parametrize("widths", [True, False])
+@pytest.mark.parametrize("formula", ["age", "C(age)", "C(age // 5)", None])
+def test_a_wide_row_gets_the_ratios_of_all_its_ages(formula, widths):
+    ages = np.arange(50, 100)
+    standard = pd.Series(1e-3 * 1.1 ** (ages - 50), ages)
+    truth = standard * 0.6 * 1.015 ** (ages // 5 * 5 - 50 if formula != "age" else ages - 50)
+    exposure = 1e5 * years_lived(truth.to_numpy())
+    rows = pd.DataFrame({"sex": "male", "age": ages, "year": 2012, "deaths": truth * exposure, "exposure": exposure})
+    X, y = regroup(rows, ages, end=100, widths=widths)
+    model = LogLinearRegressor(formula, standard) if formula else boosting(standard)
+    if formula is None:
+        model.set_params(estimator__min_samples_leaf=1)
+    model.fit(X, y)
+    X, y = regroup(rows, [50, 65, 66, 75, 85], end=100)
+    rates = y.deaths / y.exposure
+    assert_allclose(model.predict(X), rates, rtol=2e-3)
+    assert_allclose(np.sqrt(model.predict_interval(X, kind="confidence").prod(axis=1)), rates, rtol=5e-3)
+    assert_allclose(np.median(model.simulate(X, 200, random_state=0), axis=0), rates, rtol=0.02)
