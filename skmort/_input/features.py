@@ -24,7 +24,7 @@ _MISSED = 0.025  # of a rate, beyond its noise; single ages made of such groups 
 _FAR_MISSED = 0.2
 _FEW_KINDS = 3  # values of a column such as the sex
 _SETTLED = 0.1  # of a column's variance
-_TIME_WORDS = re.compile(r"(?<![a-z])(age|year|cohort|born|birth|dur|since|time)", re.I)
+_TIME_WORDS = re.compile(r"(?<![a-z])(age(?!n)|year|cohort|born|birth|dur|since|time)", re.I)
 
 
 def usual_roles(table: Table) -> Roles:
@@ -268,7 +268,7 @@ class Middles:
         columns, own = meaning.columns, meaning.columns.roles
         if columns.names is None or (table.names is None and len(table.columns) != columns.count):
             return table
-        table, roles = _with_roles(table, columns)
+        table, roles = with_roles(table, columns)
         age, year = roles.age, roles.year
         if self.year and year is not None:
             periods = meaning.place(roles.periods(table))
@@ -297,7 +297,7 @@ class Middles:
 
 def age_groups(table: Table, meaning: Meaning) -> AgeGroups:
     """Those of later rows. If widths are left out, they are the fitted ones."""
-    table, roles = _with_roles(table, meaning.columns)
+    table, roles = with_roles(table, meaning.columns)
     start, width = roles.ages(table)
     fitted = _widths_left_out(start[np.isnan(width)], start, meaning)
     return AgeGroups(start, np.where(np.isnan(width), fitted, width))
@@ -315,7 +315,7 @@ def _groups_with_the_ratio(rows: AgeGroups, fitted: AgeGroups, is_smooth: bool) 
     return AgeGroups(np.where(moves, nearest.start, rows.start), np.where(moves, nearest.width, rows.width))
 
 
-def _with_roles(table: Table, columns: Columns) -> tuple[Table, Roles]:
+def with_roles(table: Table, columns: Columns) -> tuple[Table, Roles]:
     """Later rows under the names of the fit, and those of its axes that they have."""
     table = table if table.names else replace(table, names=columns.names)
     age, year = (None if i is None else table.find(columns.label(i)) for i in (columns.roles.age, columns.roles.year))

@@ -17,7 +17,7 @@ from skmort._input.table import Table
 from skmort._input.target import Target
 from skmort._linear.design import separating_features
 from skmort._linear.features import Features
-from skmort._linear.groups import Effects, Groups
+from skmort._linear.groups import Axis, Effects, Groups
 from skmort._linear.inference import ratio_table, term_tests
 from skmort._linear.links import Link
 from skmort._linear.newton import Counts, Estimate
@@ -177,8 +177,10 @@ class LinearRegressor(MortalityRegressor):
         self._groups = None
         if plan.random is None or training.group is None or (found := estimate.intercepts) is None:
             return
-        self._groups = Groups.of(plan.random, training.labels, training.group, found, estimate.covariance[:-1, :-1])
-        own = self._groups.named(training.labels)
+        axis = Axis.of(plan.random, table.take(training.rows), training.group, self._meaning)
+        covariance = estimate.covariance[:-1, :-1]
+        self._groups = Groups.of(plan.random, training.labels, training.group, found, covariance, axis)
+        own = self._groups.effects(np.arange(len(training.labels)))
         index = pd.Index(training.given_labels(table, plan.random), name=table.label(plan.random))
         errors = np.sqrt(own.variance + np.einsum("ij,ij->i", own.slopes @ self._covariance(), own.slopes))
         order = np.argsort(index) if index.dtype.kind in "iuf" else np.arange(len(index))
@@ -248,10 +250,19 @@ class LinearRegressor(MortalityRegressor):
 
     def _intercepts(self, table: Table) -> tuple[Ints, Effects]:
         """A code for each row, into the random intercepts of the groups that are asked."""
-        assert self._groups is not None
-        (position,) = self._meaning.columns.recall(table, [self._groups.position], type(self).__name__)
-        codes, labels = table.codes(position)
-        return codes, self._groups.named(labels)
+        groups = self._groups
+        meaning = self._meaning
+        assert groups is not None
+        (position,) = meaning.columns.recall(table, [groups.position], type(self).__name__)
+        group = groups.find(table, position, meaning)
+        is_only_age = groups.position == meaning.columns.roles.age and groups.position not in self._features.positions
+        if is_only_age and not meaning.is_curve and (group < 0).any():
+            warn(
+                f"The age {listing(np.unique(table.columns[position][group < 0]), 3)} was not seen in fit, so it gets "
+                "the rate of the median age. Put the age in the formula too, or give a standard."
+            )
+        codes, asked = pd.factorize(group)
+        return codes, groups.effects(asked)
 
     def _eta(self, table: Table) -> Floats:
         """The linear predictor."""

@@ -66,7 +66,7 @@ class Plan:
         roles = self.roles
         if roles.age is not None and roles.age not in read:
             roles = replace(roles, age=None, age_width=None)
-        settings = features.positions, self.formula is not None or bool(of_standard)
+        settings = self.inputs, self.formula is not None or self.random is not None or bool(of_standard)
         meaning = describe_features(table, roles, target, rate, [], *settings)
         if roles.age is not None and not meaning.ages and features.categories:  # their age groups may differ
             meaning = describe_features(table, roles, target, rate, list(features.categories), *settings)
@@ -97,7 +97,8 @@ class Training:
     labels: list[str]
 
     @classmethod
-    def of(cls, plan: Plan, table: Table, target: Target, meaning: Meaning) -> "Training":
+    def of(cls, plan: Plan, table: Table, target: Target, meaning: Meaning, may_saturate: bool = False) -> "Training":
+        """A model that `may_saturate` estimates no variance, so it needs no row to spare."""
         rows = np.flatnonzero(target.used)
         group = None
         labels = []
@@ -110,12 +111,13 @@ class Training:
         mean = plan.mean.features.learn(plan.formula, table, meaning, rows, "formula")
         if plan.random is not None:
             _check_groups(table.label(plan.random), len(labels), mean, weight)
-        if len(rows) <= mean.matrix.shape[1] and not np.isin(mean.matrix, (0, 1)).all():
-            raise _too_few_rows(len(rows), mean.matrix.shape[1] + 1)
+        n_coefficients = mean.matrix.shape[1] + mean.features.has_intercept
+        if len(rows) < n_coefficients and not np.isin(mean.matrix, (0, 1)).all():
+            raise _too_few_rows(len(rows), n_coefficients, may_saturate)
         basis = _basis(mean, weight)
         dispersion = None
-        if weight.sum() <= basis.design.shape[1] * min(1.0, weight.mean()):
-            raise _too_few_rows(len(rows), basis.design.shape[1])
+        if not may_saturate and weight.sum() <= basis.design.shape[1] * min(1.0, weight.mean()):
+            raise _too_few_rows(len(rows), basis.design.shape[1], may_saturate)
         if plan.dispersion is not None:
             own = plan.dispersion.learn(plan.dispersion_formula, table, meaning, rows, "dispersion")
             dispersion = (own.features, _basis(own, weight)) if own.features.names else None
@@ -168,8 +170,9 @@ def _check_groups(name: str, n_groups: int, mean: Trained, weight: Floats) -> No
         warn("The weights average far below 1, so each group counts as that share of its rows. Scale them up.")
 
 
-def _too_few_rows(n_rows: int, n_coefficients: int) -> ValueError:
+def _too_few_rows(n_rows: int, n_coefficients: int, may_saturate: bool) -> ValueError:
+    parameters = f"{n_coefficients} coefficient(s)" + ("" if may_saturate else " and a dispersion")
     return ValueError(
-        f"There are more parameters than rows: {n_coefficients} coefficient(s) and a dispersion need more than "
-        f"{n_rows} sample(s). Drop features or add rows."
+        f"There are more parameters than rows: {parameters} need more than {n_rows} sample(s). Drop features or add "
+        "rows."
     )

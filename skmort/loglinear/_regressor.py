@@ -128,7 +128,7 @@ class LogLinearRegressor(KeepsStandard, LinearRegressor):
         family = self._family_for(target)
         self._describe(plan, table, target)
 
-        training = Training.of(plan, table, target, self._meaning)
+        training = Training.of(plan, table, target, self._meaning, family == "poisson" and plan.random is None)
         if family == "negative_binomial":
             training.check_room_for_dispersion("family='poisson'")
         seen = table.take(training.rows)
@@ -191,7 +191,8 @@ class LogLinearRegressor(KeepsStandard, LinearRegressor):
     def _record_scatter(
         self, family: str, data: Counts, estimate: Estimate, expected: Floats, exposure: Floats
     ) -> None:
-        unexplained = _solver.unexplained_variance(data, expected, self._n_params()) if family == "poisson" else 1.0
+        shrinkage = None if self._groups is None else self._groups.shrinkage
+        unexplained = _solver.unexplained_variance(data, expected, shrinkage) if family == "poisson" else 1.0
         self._scatter = Scatter(family, estimate.dispersion, unexplained, exposure)
         dispersion = self._dispersion_by_row(None, estimate.dispersion)
         self.scale_ = self._solution.scale or 1.0

@@ -12,6 +12,7 @@ from skmort._linear.newton import Counts, Estimate, positive_inverse, squared_pe
 
 _HARMLESS = 1.3  # times the Poisson variance, under which 95% limits still cover 91%
 _CHANCE = 1e-4
+_SATURATED = 1e-6  # of the Poisson variance, if no more of it is left to the residuals
 _SMOOTH_FROM = 1e5  # deaths, beyond which one is no step
 
 
@@ -62,15 +63,23 @@ def unit_deviance(deaths: Floats, expected: Floats, dispersion: Floats | float) 
     )
 
 
-def unexplained_variance(data: Counts, expected: Floats, n_params: float) -> float:
+def unexplained_variance(data: Counts, expected: Floats, shrinkage: Floats | None) -> float:
     """How many times the Poisson variance the deaths have, if that is beyond chance and matters; else 1.
 
-    Unlike Pearson's chi-square, this is not swayed by a death where almost none was expected.
+    Unlike Pearson's chi-square, this is not swayed by a death where almost none was expected. `shrinkage` is that of
+    each random group.
     """
     weight = data.weight / data.row_unit
-    excess = weight @ ((data.deaths - expected) ** 2 - data.deaths) + n_params * np.average(expected, weights=expected)
-    factor = 1 + excess / (weight @ expected)
-    df = (weight @ expected) ** 2 / (weight @ expected**2)  # of the chi-square that varies as much as that factor
+    # What the fit takes out of the residuals: each row's variance times its leverage.
+    absorbed = float(np.sum(positive_inverse(data.gram(expected)) * data.gram(expected**2)))
+    if data.group is not None and shrinkage is not None:
+        typical = np.bincount(data.group, weight * expected**2) / np.bincount(data.group, weight * expected)
+        absorbed += float((1 - shrinkage) @ typical)
+    left = weight @ expected - absorbed
+    if not left > _SATURATED * (weight @ expected):
+        return 1.0
+    factor = 1 + (weight @ ((data.deaths - expected) ** 2 - data.deaths) + absorbed) / left
+    df = left * (weight @ expected) / (weight @ expected**2)  # of the chi-square that varies as much as that factor
     is_proven = special.chdtrc(df, df * factor) < _CHANCE
     return float(factor) if is_proven and factor > _HARMLESS else 1.0
 

@@ -77,3 +77,25 @@ def test_a_term_with_few_rows_for_each_level_is_not_rejected_too_often():
     summaries = [LogLinearRegressor("C(level)", family="negative_binomial").fit(X, y).summary() for y in counts]
     assert np.mean([own.tests.p_value.item() < 0.05 for own in summaries]) < 0.15
     assert "12 coefficients on 24 rows" in str(summaries[0])
+
+
+def test_two_rows_give_the_textbook_rate_ratio():
+    X, y = pd.DataFrame({"group": ["a", "b"]}), pd.DataFrame({"deaths": [15, 41], "exposure": [19_017, 28_010]})
+    ratio, error = 41 / 28_010 / (15 / 19_017), np.sqrt(1 / 15 + 1 / 41)
+    limits = ratio * np.exp(stats.norm.ppf([0.025, 0.975]) * error)
+    model = LogLinearRegressor("group").fit(X, y)
+    assert_allclose(model.ratios().iloc[1], [ratio, *limits, 2 * stats.norm.sf(np.log(ratio) / error)])
+    expected = y.exposure * y.deaths.sum() / y.exposure.sum()
+    assert model.summary().tests.chi2.item() == pytest.approx(2 * y.deaths @ np.log(y.deaths / expected))
+    with pytest.raises(ValueError, match=r"2 coefficient\(s\) and a dispersion need more than 2"):
+        model.set_params(family="quasi").fit(X, y)
+    with pytest.raises(ValueError, match=r"3 coefficient\(s\) need more than 2"):
+        LogLinearRegressor().fit(X.assign(dose=[1.5, 4]), y)
+
+
+@pytest.mark.parametrize("n_rows", [1, 2])
+def test_many_levels_of_unequal_size_are_no_overdispersion(n_rows):
+    X = pd.DataFrame({"level": np.arange(300).repeat(n_rows)})
+    exposure = 3e3 * 1.02**X.level
+    y = pd.DataFrame({"deaths": np.random.default_rng(0).poisson(0.01 * exposure), "exposure": exposure})
+    assert LogLinearRegressor("C(level)").fit(X, y).summary().notes == []

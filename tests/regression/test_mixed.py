@@ -16,6 +16,7 @@ from skmort._linear.families import BETA_BINOMIAL, NEGATIVE_BINOMIAL
 from skmort._linear.links import LINKS, log_link
 from skmort._linear.objective import Objective
 from tests.cases import denmark
+from tests.truth import regroup
 
 MODELS = {
     "poisson": LogLinearRegressor("x + urban", random="area"),
@@ -195,3 +196,72 @@ def test_a_group_that_is_only_spelt_otherwise_is_queried():
     model = clone(MODELS["poisson"]).fit(X, y)
     with pytest.warns(UserWarning, match="'001' was not seen in fit.* If it is '1'"):
         model.predict(X[X.area == 1].assign(area="001"))
+
+
+def in_labels(X, column):
+    start, width = X[column], X[f"{column}_width"]
+    labels = [f"{a}+" if n == np.inf else f"{a}-{a + n - 1:.0f}" for a, n in zip(start, width, strict=True)]
+    return X.assign(**{column: labels}).drop(columns=f"{column}_width")
+
+
+@pytest.mark.parametrize("form", ["widths", "labels", "unstated"])
+@pytest.mark.parametrize("kind", ["poisson", "standard", "binomial"])
+def test_random_ages_give_the_annuities_of_fixed_ones(kind, form):
+    X, y = regroup(pd.concat(denmark((50, 99), (2010, 2012), "male"), axis=1), range(50, 91, 5))
+    X = {"widths": X, "labels": in_labels(X, "age"), "unstated": X.drop(columns="age_width")}[form]
+    standard = pd.Series(3e-3 * 1.11 ** np.arange(50), range(50, 100)) if kind == "standard" else None
+    model = BetaBinomialRegressor(theta=0, rate="m") if kind == "binomial" else LogLinearRegressor(standard=standard)
+    if (kind, form) == ("standard", "unstated"):  # as for expected deaths, the standard's own groups come first
+        with pytest.warns(UserWarning, match="taken as single years"):
+            model.set_params(formula="1", random="age").fit(X, y)
+        return
+    members = pd.DataFrame({"age": [62, 65, 85]})
+    fixed = skmort.annuity(clone(model).set_params(formula="C(age)").fit(X, y), members, 0.03).annuity
+    model.set_params(formula="1", random="age").fit(X, y)
+    assert_allclose(skmort.annuity(model, members, 0.03).annuity, fixed, rtol=3e-3)
+
+
+@pytest.mark.parametrize("has_labels", [False, True])
+def test_a_year_gets_the_random_intercept_of_its_period(has_labels):
+    X, y = regroup(pd.concat(denmark((60, 69), (1975, 2009), "male"), axis=1), range(60, 70), end=70, period=5)
+    X = in_labels(X, "year") if has_labels else X
+    model = LogLinearRegressor("age", family="negative_binomial", random="year").fit(X, y)
+    asked = pd.DataFrame({"age": 65, "year": [2005, 2007, 2009, 2010]})
+    last = model.random_effects_.iloc[-1]
+    assert_allclose(np.log(model.predict(asked)) - model.intercept_ - 65 * model.coef_, [last] * 3 + [0], atol=1e-9)
+    assert last < -0.2
+    assert np.corrcoef(model.simulate(asked, 500, random_state=0).T)[0, 3] < 0.3
+
+
+def test_an_age_that_only_a_random_intercept_would_tell_is_not_made_up():
+    X, y = denmark((60, 89), (2012, 2012), "male")
+    with pytest.warns(UserWarning, match="age 40 was not seen in fit, so it gets the rate of the median age"):
+        LogLinearRegressor("1", random="age").fit(X, y).predict(X[:1].assign(age=40))
+    labels = ["60-64", "60-69", "70-74", "75-79", "80-84", "85-89"]
+    with pytest.raises(ValueError, match="overlap"):
+        LogLinearRegressor("1", random="age").fit(X.assign(age=labels * 5), y)
+
+
+@pytest.mark.parametrize("formula", ["age + year", None])
+def test_a_random_column_that_follows_the_age_is_not_held_still_for_life(formula):
+    X, y = denmark((60, 89), (2008, 2012), "male")
+    X, model = X[["age", "year"]], LogLinearRegressor(formula, random="group")
+    for group in (X.year - X.age, (X.age // 5).astype(str)):
+        with pytest.raises(ValueError, match=r"follows from them \(group\)"):
+            skmort.annuity(model.fit(X.assign(group=group), y), X.assign(group=group)[:1], 0.03, kind="period")
+    scattered = X.assign(agency=np.random.default_rng(0).integers(0, 40, len(X)))
+    scattered, y = pd.concat([scattered, scattered.assign(agency=scattered.agency + 40)]), pd.concat([y, y])
+    plain = skmort.annuity(LogLinearRegressor("age + year").fit(X, y[: len(X)]), X[:1], 0.03, kind="period")
+    mixed = skmort.annuity(model.set_params(random="agency").fit(scattered, y), scattered[:1], 0.03, kind="period")
+    assert_allclose(mixed.annuity, plain.annuity, rtol=0.03)
+
+
+def test_paths_of_a_well_known_group_do_not_share_the_doubt_of_the_population():
+    X, y, _ = areas(0, 6, lives=300_000)
+    model = LogLinearRegressor("x", random="area").fit(X, y)
+    spread = np.log(model.simulate(X[:1], 4000, random_state=0)).std()
+    assert spread == pytest.approx(
+        np.diff(np.log(model.predict_interval(X[:1], kind="confidence"))).item() / 3.92, 0.05
+    )
+    assert spread < model.intercept_se_ / 5
+    assert model.aic_ == pytest.approx(2 * 3 - 2 * model.log_likelihood_)
