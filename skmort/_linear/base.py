@@ -177,7 +177,7 @@ class LinearRegressor(MortalityRegressor):
         self._groups = None
         if plan.random is None or training.group is None or (found := estimate.intercepts) is None:
             return
-        axis = Axis.of(plan.random, table.take(training.rows), training.group, self._meaning)
+        axis = Axis.of(plan.random, table, training.rows, training.group, self._meaning)
         covariance = estimate.covariance[:-1, :-1]
         self._groups = Groups.of(plan.random, training.labels, training.group, found, covariance, axis)
         own = self._groups.effects(np.arange(len(training.labels)))

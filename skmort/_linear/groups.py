@@ -35,12 +35,13 @@ class Axis:
     group_of_span: Ints
 
     @classmethod
-    def of(cls, position: int, table: Table, group: Ints, meaning: Meaning) -> "Axis | None":
-        """None if the column is neither, or is finer than whole years."""
+    def of(cls, position: int, table: Table, rows: Ints, group: Ints, meaning: Meaning) -> "Axis | None":
+        """None if the column is neither, or is finer than whole years. `group` is that of the training `rows`."""
         roles = meaning.columns.roles
         if position not in (roles.age, roles.year):
             return None
         is_age = position == roles.age
+        table = table.take(rows)
         cells = age_groups(table, meaning) if is_age else roles.periods(table)
         start, first = np.unique(cells.start, return_index=True)
         if (start % 1 != 0).any():
@@ -77,7 +78,7 @@ class Groups:
     widening: float
     between: Floats  # the part of the coefficients' covariance that comes from the means of the groups
     doubt: float  # what limits add to the square of the spread
-    axis: Axis | None = None
+    axis: Axis | None
 
     @classmethod
     def of(
