@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skmort._core.messages import check_level, listing, rows, warn
 from skmort._core.noise import square_root
+from skmort._core.survival import YOUNGEST_SAFE_OPEN
 from skmort._core.typing import Bools, Floats, Ints
 from skmort._estimator.base import MortalityRegressor
 from skmort._estimator.summary import Summary, wald_table
@@ -328,6 +329,12 @@ class LinearRegressor(MortalityRegressor):
             doubts.append(
                 "Without a formula, the open age group is taken to follow the features less than single ages do, as in "
                 "a life table. The ratios may then lie too far from 1. Name the columns in `formula` for a plain GLM's."
+            )
+        open_from = [own.groups.start[-1] for own in self._meaning.ages if own.groups.is_open[-1]]
+        if self._features.names and open_from and min(open_from) < YOUNGEST_SAFE_OPEN:
+            doubts.append(
+                f"The open group {min(open_from):g}+ is wide. Where mortality has long been lower its people are also "
+                "older, which draws ratios toward 1. Split that group, or leave it out."
             )
         return doubts
 

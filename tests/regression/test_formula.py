@@ -18,7 +18,7 @@ from sklearn.preprocessing import SplineTransformer
 import skmort
 from skmort import BetaBinomialRegressor, BinomialMixtureRegressor, LogLinearRegressor, QuasiBinomialRegressor
 from tests.cases import denmark, regression_case
-from tests.truth import regroup
+from tests.truth import regroup, true_rate, years_lived
 
 MODELS = [
     BetaBinomialRegressor(rate="m"),
@@ -132,7 +132,25 @@ def test_with_an_open_group_no_rate_depends_on_how_the_formula_is_written(groupe
     assert_allclose(quasi("sex * age + year", *grouped).predict(grouped[0]), centred, rtol=1e-8)
 
 
-@pytest.mark.parametrize("open_age", [65, 85])
+@pytest.mark.parametrize("open_age", [65, 75, 85])
+def test_ratios_that_a_wide_open_group_draws_toward_one_get_a_warning(open_age):
+    ages = np.arange(50, 111)
+    sexes = []
+    for sex, ratio in {"female": 1, "male": 1.5}.items():
+        m = ratio * true_rate(ages, 2012)
+        exposure = 1e6 * years_lived(m)
+        sexes.append(
+            pd.DataFrame({"sex": sex, "age": ages, "year": 2012, "deaths": m * exposure, "exposure": exposure})
+        )
+    model = quasi("sex + C(age)", *regroup(pd.concat(sexes), range(50, open_age + 1, 5)))
+    if open_age == 85:  # within the 6% from which the door warns of a wide group
+        assert model.ratios().ratio["sex[T.male]"] == pytest.approx(1.5, rel=0.06)
+    else:
+        with pytest.warns(UserWarning, match=rf"open group {open_age}\+ is wide"):
+            assert model.ratios().ratio["sex[T.male]"] < 1.4
+
+
+@pytest.mark.parametrize("open_age", [pytest.param(65, marks=pytest.mark.filterwarnings("ignore:The open group")), 85])
 def test_an_open_group_counts_in_a_ratio_as_any_row_does(open_age):
     rows, counts = regroup(pd.concat(denmark((50, 99), (2012, 2012), "male"), axis=1), range(50, open_age + 1, 5))
     rows = pd.concat([rows.assign(year=2012), rows.assign(year=2013)], ignore_index=True).drop(columns="sex")
