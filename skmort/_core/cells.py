@@ -5,6 +5,7 @@ The input layer decides these facts once, a fitted model keeps them, and everyth
 
 from dataclasses import dataclass
 from enum import Enum
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -155,7 +156,7 @@ class Periods:
         """The first year beyond each period."""
         return self.start + self.width
 
-    @property
+    @cached_property
     def step(self) -> float:
         """For periods in order, their spacing: 1 for annual data, with or without gaps, and 5 for five-year ones."""
         usual = float(np.ceil(np.median(self.width)))
@@ -169,7 +170,7 @@ class Periods:
             return float(np.gcd.reduce(np.round(gaps).astype(int)))
         return float(gaps.min())
 
-    @property
+    @cached_property
     def on_grid(self) -> Floats:
         """The middles, with those of periods cut short moved to where a whole one would have its own."""
         if np.ptp(self.width) == 0:

@@ -1,10 +1,15 @@
-"""A result that is worked out on first use."""
+"""Results that are worked out on first use, and then kept."""
 
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from functools import lru_cache, wraps
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
 
 T = TypeVar("T")
+_MOST_REMEMBERED = 16
 
 
 class Once:
@@ -26,3 +31,33 @@ class Once:
             if name not in self._results or self._results[name][0] != question:
                 self._results[name] = question, compute()
             return self._results[name][1]
+
+
+def remembered(function: Callable[..., T]) -> Callable[..., T]:
+    """Keep the latest results of a pure function of small arrays. Callers share them, so they must change none.
+
+    The populations of a panel mostly have the same ages and years, and so need the same matrices.
+    """
+
+    @lru_cache(maxsize=_MOST_REMEMBERED)
+    def of_keys(*keys: Any) -> T:
+        return function(*(key.as_array() if isinstance(key, _ArrayKey) else key for key in keys))
+
+    @wraps(function)
+    def of_arrays(*arguments: Any) -> T:
+        return of_keys(*(_ArrayKey.of(own) if isinstance(own, np.ndarray) else own for own in arguments))
+
+    return of_arrays
+
+
+class _ArrayKey(NamedTuple):
+    content: bytes
+    dtype: str
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, array: NDArray[Any]) -> "_ArrayKey":
+        return cls(array.tobytes(), array.dtype.str, array.shape)
+
+    def as_array(self) -> NDArray[Any]:
+        return np.frombuffer(self.content, self.dtype).reshape(self.shape)

@@ -40,6 +40,10 @@ class Panel:
         return self.row_weight > 0
 
     @cached_property
+    def deaths(self) -> Floats:
+        return self.rate * self.exposure
+
+    @cached_property
     def has_year(self) -> Bools:
         """By (population, year): whether any age is observed."""
         return self.observed.sum(axis=1) > 0

@@ -2,25 +2,26 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from skmort._core.cells import AgeGroups, members_of_open_group
 from skmort._core.panel import Panel
 from skmort._core.typing import Bools, Floats, Ints
-from skmort.forecasting._cohort import birth_years, cohort_ages, smooth_cohorts
+from skmort.forecasting._cohort import birth_years, cohort_ages, position_among, smooth_cohorts
 from skmort.forecasting._forecast import Forecast
 from skmort.forecasting._index import drift, horizon, walk
+from skmort.forecasting.classical._constraints import identify
 from skmort.forecasting.classical._open_group import OpenGroup, fit_departure
+from skmort.forecasting.classical._solver import fit_surface
 from skmort.forecasting.classical._surface import (
     Grid,
     Specification,
     Surface,
     fill_zeros,
     first_guess,
-    fit_surface,
     grid_of,
-    identify,
     known_responses,
     lee_carter_start,
     pad_empty,
@@ -28,6 +29,8 @@ from skmort.forecasting.classical._surface import (
 
 # Shrinks a true cohort effect by a tenth. Much less lets M7 and Plat run wild on long or abridged tables.
 _RESTRAINT = 0.1
+# A Newton step that moves no log rate by this much leaves errors about a hundred times smaller.
+_ENOUGH_TO_FORECAST = 0.02
 
 
 def _line(x: Floats) -> list[Floats]:
@@ -71,6 +74,11 @@ class Cohorts:
     born: Floats
     ages: Floats
     years: Floats
+
+    @property
+    def of_cells(self) -> Ints:
+        """By (age, year), the position of each cell's cohort."""
+        return position_among(self.born, birth_years(self.ages, self.years))
 
 
 @dataclass(frozen=True)
@@ -117,7 +125,7 @@ def fit_population(
 ) -> PopulationFit:
     """Fit the ages and years at which a population has data. An `offset` (age, year) is a known part of log m.
 
-    `forecast_only` skips the maximum-likelihood fit of a cohort model, and gives its companion in that place.
+    `forecast_only` skips the last digits, and gives a cohort model's companion in place of its maximum-likelihood fit.
     """
     ages = panel.observed[population].any(axis=1)
     last = int(np.flatnonzero(ages)[-1])
@@ -185,13 +193,14 @@ def _fit_grid(
     """The maximum-likelihood estimate, and for a cohort model its companion."""
     seen, cohort, n_cohorts = grid.weight > 0, np.zeros(grid.weight.shape, dtype=np.intp), 0
     if cohorts is not None:
-        born, n_cohorts = birth_years(cohorts.ages, cohorts.years), len(cohorts.born)
-        cohort = np.where(np.isin(born, cohorts.born), np.searchsorted(cohorts.born, born), -1)
+        cohort, n_cohorts = cohorts.of_cells, len(cohorts.born)
         grid = pad_empty(grid, cohort + 1, 1)
     responses = None if spec.responses is None else np.array(spec.responses(ages))
     if spec.age_effect:
         grid = pad_empty(grid, np.arange(seen.shape[0])[:, None], 3 if responses is None else 1)
     grid = pad_empty(grid, np.arange(seen.shape[1]), 3)
+
+    solve = partial(fit_surface, cohort=cohort, enough=_ENOUGH_TO_FORECAST * forecast_only)
 
     def identified(surface: Surface, converged: bool) -> Estimate:
         surface, n_params = identify(surface, spec, seen, cohort)
@@ -201,25 +210,25 @@ def _fit_grid(
     if responses is not None:
         start, bounded = _linear_start(grid, spec, responses, n_cohorts), True
         if cohorts is None:
-            return identified(*fit_surface(grid, spec, start, cohort)[::2]), None
+            return identified(*solve(grid, spec, start)[::2]), None
     else:
-        start, _, bounded = fit_surface(grid, LEE_CARTER, lee_carter_start(grid, shift), cohort, shift)
+        start, _, bounded = solve(grid, LEE_CARTER, lee_carter_start(grid, shift), offset=shift)
         if not bounded and grid.poisson:
             # Among many zeros, b and k can run off to fit a few of them exactly. Without zeros the maximum is finite.
             grid = fill_zeros(grid)
-            start = fit_surface(grid, LEE_CARTER, lee_carter_start(grid, shift), cohort, shift)[0]
+            start = solve(grid, LEE_CARTER, lee_carter_start(grid, shift), offset=shift).surface
         if cohorts is None:
             return identified(start, bounded), None
 
     start, linear = start._replace(cohort_effect=np.zeros(n_cohorts)), spec._replace(responses=known_responses)
-    restrained, _, converged = fit_surface(grid, linear, start, cohort, restraint=_RESTRAINT)
+    restrained, _, converged = solve(grid, linear, start, restraint=_RESTRAINT)
     companion = identified(restrained, converged)
     if forecast_only:
         return companion, None
     starts = [restrained]
     if responses is None:
         starts.append(_reverse_trend(grid, restrained, cohort, cohorts.born, cohorts.years))
-    surface, _, converged = min((fit_surface(grid, spec, start, cohort) for start in starts), key=lambda fit: fit[1])
+    surface, _, converged = min((solve(grid, spec, start) for start in starts), key=lambda fit: fit.loss)
     return identified(surface, converged and bounded), companion
 
 
@@ -264,6 +273,12 @@ def born_in(fit: PopulationFit, panel: Panel, ages: Floats, years: Floats) -> Fl
     return birth_years(ages, np.interp(years, own, fit.cohorts.years) + horizon(own, years))
 
 
+def is_fitted(fit: PopulationFit, panel: Panel, born: Floats, years: Floats) -> Bools:
+    """Which cells (age, year) have a cohort and a year that the fit has seen."""
+    assert fit.cohorts is not None
+    return (position_among(fit.cohorts.born, born) >= 0) & (position_among(panel.years[fit.years], years) >= 0)
+
+
 def _expected_effects(fit: PopulationFit, born: Floats) -> Floats:
     estimate = fit.companion or fit.best
     assert fit.cohorts is not None and estimate.cohort_cells is not None and estimate.cohort_noise is not None
@@ -287,7 +302,7 @@ def project_population(fit: PopulationFit, panel: Panel, years: Floats) -> tuple
         born, best = born_in(fit, panel, fit.cohorts.ages, years), fit.best.surface
         onward = onward + _expected_effects(fit, born)
         fitted = walk(own_years, best.period, years) + np.interp(born, fit.cohorts.born, best.cohort_effect)
-        log_rate = np.where(np.isin(born, fit.cohorts.born) & np.isin(years, own_years), fitted, onward)
+        log_rate = np.where(is_fitted(fit, panel, born, years), fitted, onward)
     log_rate, onward = fit.at_all_ages(log_rate), fit.at_all_ages(onward)
     if (group := fit.open_group) is not None:
         log_rate[group.position] = onward[group.position] = _project_open_group(fit, group, panel, years)

@@ -8,7 +8,7 @@ from skmort._core.panel import Panel
 from skmort._core.typing import Floats, Ints
 from skmort.forecasting._cohort import cohort_smoother
 from skmort.forecasting._index import interpolate, walk
-from skmort.forecasting.classical._family import PopulationFit, born_in
+from skmort.forecasting.classical._family import PopulationFit, born_in, is_fitted
 from skmort.forecasting.classical._surface import Specification
 from skmort.forecasting.errors._estimates import Cells, of_each_age, of_each_year
 from skmort.forecasting.errors._sources import Linear, Source
@@ -35,13 +35,13 @@ def _of_each_cohort(fit: PopulationFit, panel: Panel, years: Floats) -> Source:
     estimate, cohorts = fit.companion or fit.best, fit.cohorts
     assert cohorts is not None and estimate.cohort_cells is not None and estimate.cohort_noise is not None
     errors, born = np.sqrt(estimate.cohort_noise), born_in(fit, panel, cohorts.ages, years)
-    trusted, smoother = cohort_smoother(cohorts.born, estimate.surface.cohort_effect, estimate.cohort_cells, errors**2)
-    is_fitted = np.isin(born, cohorts.born) & np.isin(years, panel.years[fit.years])
+    trusted, smooth = cohort_smoother(cohorts.born, estimate.surface.cohort_effect, estimate.cohort_cells, errors**2)
+    has_own = is_fitted(fit, panel, born, years)
     position = np.searchsorted(cohorts.born, born).clip(max=len(errors) - 1)
 
-    def effects(normals: Floats, ages: Ints | slice) -> Floats:
+    def effects(normals: Floats, ages: Ints) -> Floats:
         own, rows = normals * errors, np.maximum(np.cumsum(fit.ages) - 1, 0)[ages]
-        smoothed = interpolate(cohorts.born[trusted], own[:, trusted] @ smoother.T, born[rows])
-        return np.where(is_fitted[rows], own[:, position[rows]], smoothed) * fit.ages[ages, None]
+        smoothed = interpolate(cohorts.born[trusted], smooth(own[:, trusted]), born[rows])
+        return np.where(has_own[rows], own[:, position[rows]], smoothed) * fit.ages[ages, None]
 
-    return Linear(len(errors), effects)
+    return Linear(len(errors), np.arange(len(fit.ages)), len(years), effects)

@@ -71,7 +71,7 @@ class FamilyRegressor(PanelRegressor[list[PopulationFit]]):
 
     def _lacks(self, panel: Panel, population: int) -> str:
         spec = self._member.specification
-        deaths = (panel.rate * panel.exposure)[population].sum(axis=0)[panel.has_year[population]]
+        deaths = panel.deaths[population].sum(axis=0)[panel.has_year[population]]
         if np.median(deaths) < 10 * fewest_ages(spec):
             return f"a typical year has {np.median(deaths):.3g} deaths, from which to tell its indices"
         return too_few_by_age(panel, population, 15 if spec.responses is None else 5) if spec.age_effect else ""
@@ -120,7 +120,7 @@ class FamilyRegressor(PanelRegressor[list[PopulationFit]]):
 def _warn_of_a_weak_index(panel: Panel) -> None:
     """Lee-Carter follows the strongest pattern over age and year. If noise makes one as strong, chance chooses."""
     for population in range(len(panel.populations)):
-        if (panel.rate * panel.observed)[population].sum() < _SHAPES_LIVES * len(panel.years):
+        if panel.rate[population].sum() < _SHAPES_LIVES * len(panel.years):
             continue
         whole = grid_of(panel, population, panel.noise.has_exposure)
         ages = (whole.weight * np.abs(whole.response)).any(axis=1)

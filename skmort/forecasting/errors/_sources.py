@@ -113,26 +113,32 @@ class Linear(Source):
     """Any other map, of `size` normals."""
 
     size: int
-    function: Callable[[Floats, Ints | slice], Floats]  # of the normals and the ages
-    ages: Ints | None = None
+    ages: Ints
+    n_years: int
+    function: Callable[[Floats, Ints], Floats]  # of the normals and the ages
+    rows: Callable[[Ints, Ints], Floats] | None = None  # `at_cells` for the panel's ages, if that has a shortcut
 
     @property
     def shape(self) -> tuple[int, ...]:
         return (self.size,)
 
     def at_ages(self, ages: Ints) -> Source:
-        return replace(self, ages=ages)
+        return replace(self, ages=self.ages[ages])
 
     def apply(self, normals: Floats) -> Floats:
-        return self.function(normals, slice(None) if self.ages is None else self.ages)
+        return self.function(normals, self.ages)
+
+    def at_cells(self, age: Ints, year: Ints) -> Floats:
+        return super().at_cells(age, year) if self.rows is None else self.rows(self.ages[age], year)
 
     def variance(self) -> Floats:
-        units = np.eye(self.size)
-        total = self.apply(units[:1])[0] ** 2
-        step = max(int(_MOST_NUMBERS / total.size), 1)
-        for start in range(1, self.size, step):
-            total += (self.apply(units[start : start + step]) ** 2).sum(axis=0)
-        return total
+        n_cells = len(self.ages) * self.n_years
+        if self.rows is not None and n_cells < 2 * self.size:
+            rows = self.at_cells(*np.divmod(np.arange(n_cells), self.n_years))
+            return np.einsum("cn,cn->c", rows, rows).reshape(-1, self.n_years)
+        units, step = np.eye(self.size), max(int(_MOST_NUMBERS / n_cells), 1)
+        parts = (self.apply(units[start : start + step]) for start in range(0, self.size, step))
+        return np.sum([np.einsum("nay,nay->ay", part, part) for part in parts], axis=0)
 
 
 # For a population's position and some years: the errors that a model's estimates pass on to its log rates.
