@@ -133,14 +133,27 @@ def in_quadrature(rate: Floats, first: Floats, second: Floats) -> Floats:
     return centre * np.exp(side * (np.hypot(first, second) + 1e-12))
 
 
+def _poisson_quantiles(tails: Floats, mean: Floats) -> Floats:
+    """SciPy's search is slow. Cornish and Fisher's expansion is nearly always right, which is quick to check."""
+    from scipy.stats import poisson
+
+    z = special.ndtri(tails)
+    deaths = np.maximum(np.ceil(mean + z * np.sqrt(mean) + (z**2 - 1) / 6 - 0.5), 0)
+    at_most = special.pdtr(deaths, mean)
+    fewer = at_most - np.exp(special.xlogy(deaths, mean) - mean - special.gammaln(deaths + 1))
+    is_wrong = ~((fewer < tails - 1e-7) & (tails <= at_most))  # the margin covers the rounding of `fewer`
+    deaths[is_wrong] = poisson.ppf(*(own[is_wrong] for own in np.broadcast_arrays(tails, mean)))
+    return deaths
+
+
 def _death_quantiles(rate: Floats, exposure: Floats, level: float, kind: Rate) -> Floats:
     """Poisson limits for the deaths under a central rate, and binomial ones under a probability."""
-    from scipy.stats import binom, poisson
+    from scipy.stats import binom
 
     tails, expected = np.array([1 - level, 1 + level]) / 2, rate * exposure
     is_large = expected > _NORMAL_FROM
     if kind is Rate.CENTRAL:
-        exact, variance = poisson.ppf(tails, np.where(is_large, 1, expected)), expected
+        exact, variance = _poisson_quantiles(tails, np.where(is_large, 1, expected)), expected
     else:
         lives = np.where(is_large, 1, np.maximum(np.round(exposure), 1))
         exact, variance = binom.ppf(tails, lives, np.minimum(rate, 1)) / lives * exposure, expected * (1 - rate)

@@ -67,7 +67,7 @@ def require_years(panel: Panel, n_years: Any, needed: int, model: str) -> None:
 
 def too_few_by_age(panel: Panel, population: int, needed: int) -> str:
     """For a model with parameters for each age. A thin age or two are no reason to change model."""
-    deaths, has_data = (panel.rate * panel.exposure)[population].sum(axis=-1), panel.observed[population].any(axis=-1)
+    deaths, has_data = panel.deaths[population].sum(axis=-1), panel.observed[population].any(axis=-1)
     thin = has_data & (deaths < needed)
     if thin.sum() <= max(0.05 * has_data.sum(), 2) and thin.sum() < has_data.sum():
         return ""

@@ -18,6 +18,6 @@ class Forecast(NamedTuple):
 
 def common_movement(panel: Panel, log_rate: Floats) -> Floats:
     """A period surface for a model without an index: each population's mean log rate, weighted by deaths."""
-    deaths = (panel.rate * panel.exposure if panel.noise.has_exposure else panel.observed).sum(axis=-1, keepdims=True)
+    deaths = (panel.deaths if panel.noise.has_exposure else panel.observed).sum(axis=-1, keepdims=True)
     mean = (deaths * np.nan_to_num(log_rate)).sum(axis=1, keepdims=True) / deaths.sum(axis=1, keepdims=True)
     return np.broadcast_to(mean, log_rate.shape)

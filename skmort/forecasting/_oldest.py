@@ -27,7 +27,7 @@ def find_leaders(panel: Panel, listed: Bools) -> Ints:
     solid = n_years >= np.where(panel.ages > 100, 1.0, 0.8) * typical[:, None]
     if panel.noise.has_exposure:
         years_covered = (panel.rate > 0) @ panel.periods.width
-        solid &= (panel.ages <= 100) | ((panel.rate * panel.exposure).sum(axis=-1) >= _FEWEST_DEATHS * years_covered)
+        solid &= (panel.ages <= 100) | (panel.deaths.sum(axis=-1) >= _FEWEST_DEATHS * years_covered)
     solid = np.where(panel.ages < YOUNGEST_THIN_AGE, panel.observed.any(axis=-1), solid)
     last = np.where(solid, own, 0).max(axis=1, keepdims=True)
     follows = (own > last) & (panel.ages[last] >= YOUNGEST_THIN_AGE - 5) & (listed | (panel.ages[last] >= 100))

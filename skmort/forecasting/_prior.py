@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg, special
 
 from skmort._core.cells import members_of_open_group
+from skmort._core.once import remembered
 from skmort._core.panel import Panel
 from skmort._core.survival import usual_curvature
 from skmort._core.typing import Floats, Ints
@@ -55,8 +56,13 @@ class Prior:
         return result
 
     def over_cohorts(self, rows: Floats, columns: Floats) -> Floats:
-        distance = np.abs(rows[:, None] - columns) / self.cohort_years
-        return self.cohort**2 * (1 + distance) * np.exp(-distance)
+        return self.cohort**2 * cohort_correlation(rows, columns, self.cohort_years)
+
+
+@remembered
+def cohort_correlation(rows: Floats, columns: Floats, span: float) -> Floats:
+    distance = np.abs(rows[:, None] - columns) / span
+    return (1 + distance) * np.exp(-distance)
 
 
 ALONE = Prior(
@@ -139,6 +145,7 @@ def usual_shape(panel: Panel) -> Floats:
     return np.log((childhood + youth + special.expit(0.1 * (ages - 108))).mean(axis=1))
 
 
+@remembered
 def shape_precision(ages: Floats) -> Floats:
     """Of the departure from the usual shape, in which any straight line is free."""
     centred = ages - ages.mean()
@@ -147,6 +154,7 @@ def shape_precision(ages: Floats) -> Floats:
     return smoothness(ages) + np.linalg.inv(line + wander)
 
 
+@remembered
 def smoothness(ages: Floats) -> Floats:
     """Curvature over age is dear for adults, nearly free in infancy, and cheap at the last age, which may be open."""
     gaps, identity = np.diff(ages)[:, None], np.eye(len(ages))
@@ -157,6 +165,7 @@ def smoothness(ages: Floats) -> Floats:
     return scaled.T @ scaled
 
 
+@remembered
 def shape_departure(ages: Floats) -> Floats:
     """The covariance over age of a population's departure from its family's shape, for a size of 1."""
     distance = np.abs(stretch(ages)[:, None] - stretch(ages)) / 20

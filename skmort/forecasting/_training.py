@@ -71,7 +71,7 @@ def with_rates(listed: FittedAges, groups: AgeGroups) -> FittedAges:
     has_rows, exposure = ~np.isnan(own[kept]), None
     if listed.exposure is not None:
         exposure = np.zeros((kept.sum(), listed.exposure.shape[1]))
-        exposure[has_rows] = listed.exposure[np.isin(listed.groups.start, groups.start[kept])]
+        exposure[has_rows] = listed.exposure[np.searchsorted(listed.groups.start, groups.start[kept][has_rows])]
     width = np.where(np.isnan(own), groups.width, own)
     return FittedAges(replace(listed.groups, start=groups.start[kept], width=width[kept]), exposure, listed.years)
 

@@ -52,7 +52,7 @@ def telling_cells(panel: Panel) -> Panel:
     """The cells that can show a model's error. Where less than one death is expected, the log rate is all noise."""
     if not panel.noise.has_exposure:
         return panel
-    return panel.only(_rough_deaths(panel.rate * panel.exposure, panel.exposure, panel) >= 1)
+    return panel.only(_rough_deaths(panel.deaths, panel.exposure, panel) >= 1)
 
 
 def _mean_of_seen(values: Floats, seen: Bools) -> Floats:

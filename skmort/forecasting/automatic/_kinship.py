@@ -139,10 +139,16 @@ def _yearly_level(log_rate: Floats, precision: Floats) -> tuple[Floats, Floats]:
 def _log_likelihoods(values: Floats, precision: Floats, covariances: Floats) -> Floats:
     """Of each population's noisy values under each covariance, up to a term for the population."""
     root, result = np.sqrt(precision), np.empty((len(values), len(covariances)))
+    # With the values as a last row, one Cholesky factor gives both the determinant and the whitened values.
+    size, standardised = values.shape[1], root * values
+    bordered = np.zeros((len(values), size + 1, size + 1))
+    bordered[:, size, :size], bordered[:, size, size] = standardised, 1 + 2 * (standardised**2).sum(axis=1)
+    scale, identity = root[:, :, None] * root[:, None, :], np.eye(size)
     for i, covariance in enumerate(covariances):
-        scaled = root[:, :, None] * covariance * root[:, None, :] + np.eye(values.shape[1])
-        solved = np.linalg.solve(scaled, (root * values)[..., None])[..., 0]
-        result[:, i] = -(np.linalg.slogdet(scaled)[1] + (root * values * solved).sum(axis=1)) / 2
+        bordered[:, :size, :size] = scale * covariance + identity
+        factor = np.linalg.cholesky(bordered)
+        half_log_determinant = np.log(factor.diagonal(axis1=1, axis2=2)[:, :size]).sum(axis=1)
+        result[:, i] = -half_log_determinant - (factor[:, size, :size] ** 2).sum(axis=1) / 2
     return result + np.log(np.where(precision > 0, root, 1)).sum(axis=1, keepdims=True)
 
 

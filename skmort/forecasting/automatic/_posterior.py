@@ -5,6 +5,7 @@ in the number of populations.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from skmort.forecasting._prior import (
     ALONE,
     DEPARTURE,
     Basis,
-    Course,
     Layer,
     Projection,
     make_basis,
@@ -28,6 +28,7 @@ from skmort.forecasting._working import Observations, observe
 from skmort.forecasting.automatic._calendars import Outlook, absent_shares, find_calendars
 from skmort.forecasting.automatic._kinship import find_kinship
 from skmort.forecasting.automatic._pooling import pool
+from skmort.forecasting.automatic._spread import Reach, Spread
 from skmort.forecasting.automatic._system import Design, LayerPrior, System, inverse
 from skmort.forecasting.errors._sources import Linear, Source
 from skmort.forecasting.shocks._excess import Shocks, carry, found_shocks
@@ -206,33 +207,22 @@ class Process:
         return found_shocks(self.panel, chance, self.basis.waves @ by_wave, FADING)
 
     def errors(self, population: int, years: Floats) -> list[Source]:
-        """The posterior's spread: of the population's own layer, and of what that leaves of its family's."""
-        own, family = self.system(population), self.family[population]
+        """The posterior's spread."""
+        family = self.family[population]
         projection = Projection(self.basis, self.panel.years, years, ALONE.cohort_fading)
         onward = carry(self.panel.periods, years, FADING)
-        carry_own, carry_family = (own @ onward for own in self._carries(population))
-
-        def course(system: System, unknowns: Floats, to_years: Floats) -> tuple[Course, Course]:
-            layer = system.prior.as_layer(unknowns)
-            passing = projection.passing(layer)
-            if system.prior.of_shocks.any():
-                passing = replace(passing, indices=passing.indices + system.prior.shocks_of(layer) @ to_years)
-            return projection.lasting(layer), passing
-
-        def of_own(normals: Floats, ages: Ints | slice) -> Floats:
-            return projection.log_rates(*course(own, own.errors(normals.T), carry_own), ages)
-
-        if family < 0:
-            return [Linear(self.design.size, of_own)]
-        shared = self.family_system(self.calendar[population], family)
-
-        def through_family(normals: Floats, ages: Ints | slice) -> Floats:
-            unknowns = shared.errors(normals.T)
-            lasting, passing = course(shared, unknowns, carry_family)
-            lasting_back, passing_back = course(own, -own.absorbed(unknowns), carry_own)
-            return projection.log_rates(lasting + lasting_back, passing + passing_back, ages)
-
-        return [Linear(self.design.size, of_own), Linear(self.design.size, through_family, key=("family", family))]
+        of_own, of_family = (carries @ onward for carries in self._carries(population))
+        shared = None
+        if family >= 0:  # most members see it alike, and so can share its rows
+            system = self.family_system(self.calendar[population], family)
+            view = (self.calendar[population], years.tobytes(), of_family.tobytes())
+            shared = self._once.latest(("reach", family), view, lambda: Reach(system, projection, of_family))
+        spread = Spread(Reach(self.system(population), projection, of_own), shared)
+        source = partial(Linear, self.design.size, np.arange(len(self.panel.ages)), len(years))
+        sources: list[Source] = [source(spread.of_own, spread.rows_of_own)]
+        if shared is not None:
+            sources.append(source(spread.through_family, spread.rows_through_family, key=("family", family)))
+        return sources
 
     def _jumps(self, data: Observations) -> Jumps:
         return find_jumps(self.panel, data) if self.seeks_shocks else no_jumps(data)

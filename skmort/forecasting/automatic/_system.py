@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
+from skmort._core.once import remembered
 from skmort._core.typing import Floats, Ints
 from skmort.forecasting._cohort import birth_years
-from skmort.forecasting._prior import Basis, Layer, Prior
+from skmort.forecasting._prior import Basis, Layer, Prior, cohort_correlation
 from skmort.forecasting._working import Observations
 from skmort.forecasting.shocks._jumps import Jumps
 
@@ -33,8 +34,8 @@ class LayerPrior:
         covariance = prior.over_years(basis.lasting, since, since) + foreign
         covariance += self.jump_shares[..., None] * (self.of_shocks + self.of_steps)
         covariance += self.blip_variance[:, None] * np.eye(len(years))
-        odd = prior.odd_cohort**2 * np.eye(len(basis.cohorts))
-        cohorts = inverse(prior.over_cohorts(basis.cohorts, basis.cohorts) + odd)
+        odd_share = round(prior.odd_cohort / prior.cohort, 12)  # the same however the prior is scaled
+        cohorts = _cohort_precision(basis.cohorts, prior.cohort_years, odd_share) / prior.cohort**2
         self.blocks = [*np.linalg.inv(covariance), self.shape, cohorts]
         ends = np.cumsum([len(block) for block in self.blocks])
         self.places = [slice(end - len(block), end) for end, block in zip(ends, self.blocks, strict=True)]
@@ -61,6 +62,12 @@ class LayerPrior:
         return self.jump_shares * layer.index_weights @ self.of_shocks
 
 
+@remembered
+def _cohort_precision(cohorts: Floats, span: float, odd_share: float) -> Floats:
+    """For a smooth effect of size 1."""
+    return inverse(cohort_correlation(cohorts, cohorts, span) + odd_share**2 * np.eye(len(cohorts)))
+
+
 @dataclass(frozen=True)
 class System:
     """One layer's prior, and the lower Cholesky factor of its posterior precision."""
@@ -79,6 +86,10 @@ class System:
     def errors(self, normals: Floats) -> Floats:
         """Turn standard normals (unknown, path) into errors of the unknowns."""
         return linalg.solve_triangular(self.factor, normals, lower=True, trans="T", check_finite=False)
+
+    def on_normals(self, on_unknowns: Floats) -> Floats:
+        """The transpose of `errors`: from weights (unknown, sum) on the errors to those on the normals behind them."""
+        return linalg.solve_triangular(self.factor, on_unknowns, lower=True, check_finite=False)
 
     def absorbed(self, of_family: Floats) -> Floats:
         """How much of its family's unknowns a population's own layer takes back, to stay on its data."""
@@ -120,6 +131,12 @@ class Design:
         self.by_year_and_cohort = adding_up(year * n_cohorts + born, n_years * n_cohorts)
         self.by_age_and_cohort = adding_up(age * n_cohorts + born, n_ages * n_cohorts)
 
+        first, second = np.nonzero(group[:, None] == group)  # an open group ties all its members' cohorts together
+        first, second = ((own[:, None] * n_years + np.arange(n_years)).ravel() for own in (first, second))
+        places = born[first] * n_cohorts + born[second], (age * n_years + year)[first]
+        products = loading[first] * loading[second]
+        self.by_two_cohorts = sparse.csr_array((products, places), (n_cohorts**2, n_ages * n_years))
+
     def information(self, precision: Floats) -> Floats:
         """The upper triangle of the data's part of the normal matrix."""
         shape, cohorts, (n_ages, n_years) = self.shape, self.cohorts, precision.shape
@@ -131,7 +148,7 @@ class Design:
         result[: shape.start, cohorts] = with_cohorts.T.reshape(shape.start, -1)
         result[shape, shape] = np.diag(precision.sum(axis=1))
         result[shape, cohorts] = (self.by_age_and_cohort @ precision.ravel()).reshape(n_ages, -1)
-        result[cohorts, cohorts] = ((self.by_cohort * precision.ravel()) @ self.by_cohort.T).toarray()
+        result[cohorts, cohorts] = (self.by_two_cohorts @ precision.ravel()).reshape(-1, cohorts.stop - cohorts.start)
         return result
 
     def moments(self, data: Observations) -> Floats:

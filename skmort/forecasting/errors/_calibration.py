@@ -21,8 +21,10 @@ from skmort.forecasting.errors._model import TREND_MEMORY, Miss, growth_covarian
 from skmort.forecasting.errors._sharing import BandErrors, Swings, by_band, correlate, past_swings
 from skmort.forecasting.errors._sources import Estimation
 
-_MOST_ORIGINS = 10
+_MOST_ORIGINS, _FEWEST_ORIGINS = 10, 5
+_ENOUGH_TRIALS = 80  # origins times populations. Many populations lend each other their errors, so each needs fewer
 _POOLING_AGES = 6.0  # bandwidth over which errors are averaged
+_BEYOND_INFANCY = 5
 _OTHER_POPULATIONS = 0.5  # what all the others together count for, beside a population's own errors
 _STALLED = -0.003  # mortality that falls more slowly than this, or rises, has seldom gone on so
 _TURN_PER_STALL = 1.5
@@ -163,16 +165,27 @@ def _estimation_by_horizon(panel: Panel, estimation: Estimation) -> Callable[[in
     def variance(population: int, horizons: Floats) -> Floats:
         if population not in known:
             last = panel.years[panel.has_year[population]][-1]
-            known[population] = np.nan_to_num(total_variance(estimation(population, last + ahead)))
+            ages = _sampled_ages(panel, population)
+            sampled = total_variance([source.at_ages(ages) for source in estimation(population, last + ahead)])
+            known[population] = interpolate(panel.mid_ages[ages], np.nan_to_num(sampled).T, panel.mid_ages).T
         return interpolate(ahead, known[population], horizons)
 
     return variance
 
 
-def _origins(n_years: int, fewest_years: int) -> Ints:
+def _sampled_ages(panel: Panel, population: int) -> Ints:
+    """Misses are averaged over nearby ages, so one age in three serves. The ends may stand apart."""
+    ages = np.flatnonzero(panel.observed[population].any(axis=1))
+    inner = ages[:-2][panel.ages[ages[:-2]] >= _BEYOND_INFANCY]
+    sampled = inner[np.unique(panel.ages[inner] // 3, return_index=True)[1]]
+    return np.union1d(np.setdiff1d(ages, inner), sampled)
+
+
+def _origins(n_years: int, fewest_years: int, n_populations: int) -> Ints:
     """How many of its years a population's refits see."""
     first = max(n_years // 2, min(fewest_years + 3, n_years - 2), fewest_years)
-    return np.unique(np.linspace(first, n_years - 1, _MOST_ORIGINS).round().astype(int))[: max(n_years - first, 0)]
+    count = np.clip(_ENOUGH_TRIALS // n_populations, _FEWEST_ORIGINS, _MOST_ORIGINS)
+    return np.unique(np.linspace(first, n_years - 1, count).round().astype(int))[: max(n_years - first, 0)]
 
 
 def _trials(
@@ -185,7 +198,7 @@ def _trials(
     while waiting.any():
         longest = int(np.argmax(n_years * waiting))
         own_years, tested = np.flatnonzero(calendars[longest]), np.zeros(len(calendars), dtype=int)
-        for origin in own_years[_origins(len(own_years), fewest_years)]:
+        for origin in own_years[_origins(len(own_years), fewest_years, int(waiting.sum()))]:
             seen = calendars[:, :origin].sum(axis=1)
             # A fit to a small part of a population's years would overstate what the whole fit misses.
             ready = waiting & (seen >= np.maximum(fewest_years, n_years // 2)) & (seen < n_years)

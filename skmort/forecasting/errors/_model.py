@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from skmort._core.noise import quotient, square_root
+from skmort._core.once import remembered
 from skmort._core.panel import Panel
 from skmort._core.typing import Floats, Ints
 from skmort.forecasting._forecast import Forecast
@@ -43,6 +44,7 @@ class Miss:
     caveats: list[list[str]]  # by population
 
 
+@remembered
 def growth_covariance(years: Floats, at: Floats) -> Floats:
     """Over `at`, of a growing miss of 1: a walk pinned at `years`, and a wrong slope that slowly rights itself."""
 
@@ -60,10 +62,25 @@ def index_source(panel: Panel, period: Floats, population: int, at: Floats, drif
     seen = panel.has_year[population]
     years, steps = panel.years[seen], np.zeros(period.shape[1:])
     steps[:, np.flatnonzero(seen)[1:]] = np.nan_to_num(innovations(years, period[population][:, seen]))
-    span = float(np.ptp(years))
     if drift_only:
-        return Separable(steps, horizon(years, at)[:, None] / np.sqrt(span), key="drift")
-    return Separable(steps, square_root(walk_covariance(years, at, span)), key="index")
+        return Separable(steps, horizon(years, at)[:, None] / np.sqrt(np.ptp(years)), key="drift")
+    return Separable(steps, _walk_root(years, at), key="index")
+
+
+@remembered
+def _walk_root(years: Floats, at: Floats) -> Floats:
+    return square_root(walk_covariance(years, at, float(np.ptp(years))))
+
+
+@remembered
+def _growth_root(years: Floats, at: Floats) -> Floats:
+    return square_root(growth_covariance(years, at))
+
+
+@remembered
+def _nearby_ages_root(mid_ages: Floats) -> Floats:
+    ages = stretch(mid_ages)
+    return thin_root(np.exp(-np.abs(ages[:, None] - ages) / _COHERENT_AGES))
 
 
 @dataclass(frozen=True)
@@ -82,9 +99,7 @@ class ErrorModel:
         panel, miss, at = self.panel, self.miss, self.at
         seen = panel.has_year[population]
         years = panel.years[seen]
-        ages = stretch(panel.mid_ages)
-        nearby = thin_root(np.exp(-np.abs(ages[:, None] - ages) / _COHERENT_AGES))
-        growth = square_root(growth_covariance(years, at))
+        nearby, growth = _nearby_ages_root(panel.mid_ages), _growth_root(years, at)
         standing = np.where(np.isin(at, years), miss.within[population], miss.standing[population])
         # Part of a year's standing miss is a good or bad year for all nearby ages, as winters are for the old.
         common = np.interp(panel.mid_ages, [40, 80], [0.2, 0.6])[:, None]

@@ -50,7 +50,7 @@ def _levels(panel: Panel) -> tuple[Floats, Floats]:
     surfaces: tuple[Floats, Floats]
     find: Callable[[Floats, Floats, Floats], tuple[Floats, Floats]]
     if panel.noise.has_exposure:
-        find, surfaces = level_of_deaths, (panel.rate * panel.exposure, panel.exposure)
+        find, surfaces = level_of_deaths, (panel.deaths, panel.exposure)
     else:
         find, surfaces = level_of_rates, (panel.log_rate, _WITHOUT_NOISE * panel.observed)
     together = find(panel.years, *(own.reshape(1, -1, len(panel.years)) for own in surfaces))
