@@ -15,7 +15,7 @@ from skmort._input.groups import distinct_groups, pool_by_age, resolve_ages
 from skmort._input.last_group import VERY_OLD, LastGroup, read_last_group
 from skmort._input.meaning import FittedAges, Meaning, Years, ages_by_population
 from skmort._input.roles import Columns, Roles
-from skmort._input.table import Table, combine_labels, joint_codes, label_text, rows_by_code
+from skmort._input.table import Table, combine_labels, joint_codes, label_text, ranks, rows_by_code
 from skmort._input.target import Target
 
 _MOST_LABELS = 200
@@ -150,7 +150,7 @@ def as_modelled(
 
 def distinct_periods(periods: Periods) -> tuple[Periods, Ints]:
     """The periods that have different middles, in order, and each row's position among them."""
-    position, middles = pd.factorize(periods.middle, sort=True)
+    position, middles = ranks(periods.middle)
     width = np.ones(len(middles))
     np.maximum.at(width, position[periods.width > 1], periods.width[periods.width > 1])
     return Periods(middles - (width - 1) / 2, width), position

@@ -8,14 +8,13 @@ from dataclasses import replace
 from enum import Enum
 
 import numpy as np
-import pandas as pd
 
 from skmort._core.cells import AgeGroups, Rate
 from skmort._core.messages import listing, warn
 from skmort._core.noise import quotient
 from skmort._core.typing import Bools, Floats, Ints
 from skmort._input.last_group import VERY_OLD, Curve, LastGroup, read_last_group, seems_cut_out
-from skmort._input.table import rows_by_code
+from skmort._input.table import ranks, rows_by_code
 from skmort._input.target import Target
 
 _PLAIN_AMONG_MANY = 5.0  # standard errors; among a hundred populations, chance would make one differ at three
@@ -47,16 +46,17 @@ def resolve_ages(
     if not np.isnan(stated).any():
         return AgeGroups(start, stated)
     rows = np.flatnonzero(target.used if listed is None else listed)
-    ages, position = np.unique(start[rows], return_inverse=True)
+    of_rows = target if len(rows) == len(start) else target.take(rows)
+    position, ages = ranks(start[rows])
     by_age = np.full(len(ages), np.inf)
     with np.errstate(invalid="ignore"):  # NaN wins: a plain "85" takes no width from another table's "85+"
         np.minimum.at(by_age, position, stated[rows])
-    together = settle_groups(pool_by_age(ages, position, target.take(rows), kind), by_age, even_steps_are_groups)
+    together = settle_groups(pool_by_age(ages, position, of_rows, kind), by_age, even_steps_are_groups)
     width = np.nan_to_num(together.width_at(start), nan=1.0, posinf=np.inf)
 
     doubt = together.doubt
     for part in _tables_apart(position, rows, population, year):
-        own_ages, own = np.unique(start[part], return_inverse=True)
+        own, own_ages = ranks(start[part])
         curve = pool_by_age(own_ages, own, target.take(part), kind)
         groups = _plainly_own(curve, together.width_at(own_ages))
         width[part], doubt = groups.width[own], doubt or groups.doubt
@@ -67,7 +67,7 @@ def distinct_groups(rows: AgeGroups) -> tuple[AgeGroups, Bools]:
     """The narrowest group at each age of some rows, and the ages that also start a wider one."""
     if (rows.start[1:] > rows.start[:-1]).all():  # as in each table of a sweep
         return rows, np.zeros(len(rows), dtype=bool)
-    position, ages = pd.factorize(rows.start, sort=True)
+    position, ages = ranks(rows.start)
     narrowest = np.full(len(ages), np.inf)
     np.minimum.at(narrowest, position, rows.width)
     is_mixed = np.bincount(position, rows.width != narrowest[position]) > 0
@@ -88,12 +88,12 @@ def _tables_apart(position: Ints, rows: Ints, population: Ints | None, year: Flo
     """If there are several: the rows of each population's years that have as many ages, and the same last one."""
     if population is None or year is None or (not population.any() and (year == year[0]).all()):
         return
-    years, distinct = pd.factorize(year[rows])
-    series, keys = pd.factorize(population[rows] * len(distinct) + years)
+    years, distinct = ranks(year[rows])
+    series, keys = ranks(population[rows] * len(distinct) + years)
     has_age = np.zeros((len(keys), position.max() + 1), dtype=bool)
     has_age[series, position] = True
-    shapes = np.column_stack([keys // len(distinct), has_age.sum(axis=1), has_age[:, ::-1].argmax(axis=1)])
-    table = np.unique(shapes, axis=0, return_inverse=True)[1].ravel()
+    shapes = keys // len(distinct), has_age.sum(axis=1), has_age[:, ::-1].argmax(axis=1)
+    table = ranks(np.ravel_multi_index(shapes, [own.max() + 1 for own in shapes]))[0]
     if table.any():
         yield from (rows[own] for _, own in rows_by_code(table[series]))
 

@@ -9,7 +9,7 @@ from skmort._core.cells import AgeGroups, Noise, Periods, Rate
 from skmort._core.typing import Bools, Floats, Ints
 from skmort._input.groups import distinct_groups
 from skmort._input.roles import Columns
-from skmort._input.table import rows_by_code
+from skmort._input.table import ranks, rows_by_code
 from skmort._input.target import Target
 
 
@@ -101,7 +101,7 @@ def ages_by_population(
                 "model takes it for the narrowest. Use the same groups in all years, and state them with `age_width`."
             )
             groups = replace(groups, doubt=doubt)
-        years, column = (np.zeros(1), 0) if year is None else np.unique(year[own], return_inverse=True)
+        column, years = (0, np.zeros(1)) if year is None else ranks(year[own])
         cell = np.searchsorted(groups.start, rows.start[own]) * len(years) + column
         exposure = np.bincount(cell, person_years[own], len(groups) * len(years)).astype(float)
         exposure = exposure.reshape(len(groups), -1)

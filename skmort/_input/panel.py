@@ -14,7 +14,7 @@ from skmort._input.features import distinct_periods
 from skmort._input.groups import distinct_groups, resolve_ages
 from skmort._input.meaning import FittedAges, Meaning, ages_by_population
 from skmort._input.roles import Columns, Roles, find_role, find_width, with_populations
-from skmort._input.table import Table, combine_labels, match_labels
+from skmort._input.table import Table, combine_labels, match_labels, ranks
 from skmort._input.target import Target
 
 
@@ -54,9 +54,9 @@ def build_panel(
     used = target.used
     every_population, keys = combine_labels(table, roles.labels)
     every_age, stated = roles.ages(table)
-    population, present = pd.factorize(every_population[used], sort=True)
+    population, present = ranks(every_population[used])
     placed = used | ((every_age >= keep_from) & np.isin(every_population, present))
-    placed_age, ages = pd.factorize(every_age[placed], sort=True)
+    placed_age, ages = ranks(every_age[placed])
     age = placed_age[used[placed]]
     listed = np.zeros((len(present), len(ages)), dtype=bool)
     listed[np.searchsorted(present, every_population[placed]), placed_age] = True
@@ -70,9 +70,9 @@ def build_panel(
         )
     cell = np.ravel_multi_index((population, age, year), shape)
 
-    repeated = np.zeros(table.n_rows, dtype=bool)
-    repeated[used] = np.bincount(cell)[cell] > 1
-    if repeated.any():
+    if (n_rows := np.bincount(cell)).max() > 1:
+        repeated = np.zeros(table.n_rows, dtype=bool)
+        repeated[used] = n_rows[cell] > 1
         i = np.flatnonzero(repeated[used])[0]
         where = [*keys[present[population[i]]], f"age {ages[age[i]]:g}", f"year {periods.start[year[i]]:g}"]
         raise ValueError(
@@ -134,7 +134,7 @@ def locate(table: Table, meaning: Meaning, groups: AgeGroups, owner: str) -> Cel
         )
     asked = roles.periods(table)
     placed = meaning.place(asked)
-    year, years = pd.factorize(placed.middle, sort=True)
+    year, years = ranks(placed.middle)
     widths = asked.width if meaning.periods is not None and (meaning.periods.width > 1).any() else np.ones(len(asked))
     population = match_labels(table, roles.labels, meaning.populations, "population")
     return Cells(population, age, year, years, widths, placed)

@@ -12,7 +12,7 @@ from skmort._core.cells import Periods
 from skmort._core.messages import listing, warn
 from skmort._core.typing import Floats
 from skmort._input.axes import read_ages, read_periods
-from skmort._input.table import Table, combine_labels
+from skmort._input.table import Table, combine_labels, ranks
 
 _PLAIN_ARRAY_ORDER = ("age", "year")
 _AXIS_WORDS = {
@@ -163,10 +163,10 @@ def with_populations(table: Table, columns: Columns, parameter: str, keys: Any) 
     labels, ignored = table.label_columns(parameter, keys, roles.axes), []
     if is_auto and labels and roles.age is not None:
         axes = {"age": roles.ages(table)[0], "year": roles.periods(table).start}
-        codes = {role: pd.factorize(values)[0] for role, values in axes.items()}
+        codes = {role: ranks(values)[0] for role, values in axes.items()}
         ignored = [i for i in labels if _describes_an_axis(table, i, codes)]
         labels = [i for i in labels if i not in ignored]
-        _warn_of_needless_labels(table, labels, codes["age"] * table.n_rows + codes["year"], parameter)
+        _warn_of_needless_labels(table, labels, codes["age"] * (codes["year"].max() + 1) + codes["year"], parameter)
     names = [table.label(i) for i in ignored]
     return replace(columns, roles=replace(roles, labels=labels), finds_labels=is_auto, not_labels=names)
 
@@ -186,7 +186,7 @@ def _describes_an_axis(table: Table, position: int, axes: dict[str, Any]) -> boo
 
 def _warn_of_needless_labels(table: Table, labels: list[int], cell: Any, parameter: str) -> None:
     """Real populations have cells in common. Labels that split the cells among them may only describe rows."""
-    cell, n_populations = pd.factorize(cell)[0], len(combine_labels(table, labels)[1])
+    cell, n_populations = ranks(cell)[0], len(combine_labels(table, labels)[1])
     for position in labels:
         rest = [i for i in labels if i != position]
         population, keys = combine_labels(table, rest)

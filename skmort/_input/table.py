@@ -4,6 +4,7 @@ import numbers
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from scipy import sparse
 
 from skmort._core.messages import listing, rows
 from skmort._core.typing import Floats, Ints
+
+_FEW_ROWS = 200
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,16 @@ class Table:
 
     def codes(self, position: int) -> tuple[Ints, list[str]]:
         """The column as codes into its sorted labels. Labels become text, so their dtype cannot matter."""
+        if position not in self._known_codes:
+            self._known_codes[position] = self._find_codes(position)
+        return self._known_codes[position]
+
+    @cached_property
+    def _known_codes(self) -> dict[int, tuple[Ints, list[str]]]:
+        """Comparing text is slow, and one fit asks many times."""
+        return {}
+
+    def _find_codes(self, position: int) -> tuple[Ints, list[str]]:
         codes, values = pd.factorize(self.columns[position])
         if (codes < 0).any():
             raise ValueError(
@@ -194,13 +207,27 @@ def label_text(value: Any) -> str:
     return str(value)
 
 
+def ranks(values: Any) -> tuple[Ints, Any]:
+    """Codes into the sorted distinct values of finite numbers, and those values."""
+    if len(values) > _FEW_ROWS and values.max() - (lowest := values.min()) < len(values):
+        # Ages, years and codes are whole steps from their lowest, and ticking them off beats sorting or hashing.
+        steps = (values - lowest).astype(np.intp)
+        if values.dtype.kind == "i" or (steps + lowest == values).all():
+            is_present = np.zeros(steps.max() + 1, dtype=bool)
+            is_present[steps] = True
+            codes = steps if is_present.all() else (np.cumsum(is_present) - 1)[steps]
+            return codes, np.flatnonzero(is_present) + lowest
+    distinct, codes = np.unique(values, return_inverse=True)
+    return codes, distinct
+
+
 def combine_labels(table: Table, positions: Sequence[int]) -> tuple[Ints, list[tuple[str, ...]]]:
     """Codes into the sorted combinations of labels that occur in the given columns."""
     codes: Ints = np.zeros(table.n_rows, dtype=np.intp)
     keys: list[tuple[str, ...]] = [()]
     for position in positions:
         column_codes, labels = table.codes(position)
-        codes, pairs = pd.factorize(codes * len(labels) + column_codes, sort=True)
+        codes, pairs = ranks(codes * len(labels) + column_codes)
         keys = [(*keys[pair // len(labels)], labels[pair % len(labels)]) for pair in pairs]
     return codes, keys
 

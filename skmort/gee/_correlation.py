@@ -100,15 +100,15 @@ def _estimate_arma(residuals: Residuals, waves: Ints) -> tuple[Floats, float]:
     """The persistence and the share of the lasting part. Given the first, the best second has a closed form."""
     lags, products, weights = _by_lag(residuals, waves)
 
-    def share(persistence: float) -> float:
-        powers = persistence**lags
-        return float(np.clip(quotient(products @ powers, weights @ powers**2), 0, 1 - _EDGE))
+    def share(persistence: Floats | float) -> Floats:
+        powers = np.power.outer(persistence, lags)
+        return quotient(powers @ products, powers**2 @ weights).clip(0, 1 - _EDGE)
 
     def slope(persistence: float) -> float:
         return float((weights * share(persistence) * persistence**lags - products) @ (lags * persistence ** (lags - 1)))
 
     grid = np.linspace(0.02, 1 - _EDGE, 50)
-    fitted = np.array([share(own) * own**lags for own in grid])
+    fitted = share(grid)[:, None] * grid[:, None] ** lags
     best = int(np.argmin(fitted**2 @ weights - 2 * fitted @ products))
     low, high = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
     is_bracketed = share(grid[best]) > 0 and slope(low) < 0 < slope(high)

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from skmort._core.cells import Noise
 from skmort._core.noise import sampling_variance, square_root
@@ -79,7 +78,7 @@ def fit_gee(panel: Panel, spec: Specification) -> GeeFit:
     weight = weight / weight[weight > 0].mean()
 
     effects, effect_names = population_effects(panel.populations, panel.label_names) if spec.shared else (None, [])
-    layout: Layout = Separate(n_populations, n_ages) if effects is None else Shared(effects, n_ages)
+    layout: Layout = Separate() if effects is None else Shared(effects)
     waves = np.round((panel.periods.on_grid - panel.periods.on_grid[0]) / panel.periods.step).astype(np.intp)
     problem = Problem(panel.log_rate, weight, columns @ to_basis, waves, layout)
     fit, independent = solve(problem, spec.structure(panel))
@@ -90,22 +89,21 @@ def fit_gee(panel: Panel, spec: Specification) -> GeeFit:
     own = np.where(known[..., None], fit.own, np.nan)
     to_paper = to_paper_units(origin, spec.degree, spec.cohort, panel.ages) @ to_basis
     if effects is None:
-        coef, maps = (to_paper @ own[..., None]).ravel(), np.tile(to_paper, (n_populations, 1, 1))
+        coef = (to_paper @ own[..., None]).ravel()
     else:
         by_age = own[0].copy()
         by_age[:, 0] -= effects[0] @ fit.effects
         coef = np.append(to_paper @ by_age[..., None], fit.effects)
-        maps = linalg.block_diag(*to_paper, np.eye(len(fit.effects)))[None]
     correlation = spec.structure(panel).matrix(fit.alpha, waves)
     return GeeFit(
         index=index,
         origin=origin,
         to_basis=to_basis,
         own=own,
-        band_covariance=layout.per_cluster(covariance),
-        forecast_covariance=layout.per_cluster(by_residuals),
+        band_covariance=covariance.per_cluster,
+        forecast_covariance=by_residuals.per_cluster,
         coef=coef,
-        coef_covariance=maps @ covariance @ maps.swapaxes(1, 2),
+        coef_covariance=covariance.blocks(to_paper),
         effect_names=effect_names,
         alpha=fit.alpha,
         correlation=correlation,

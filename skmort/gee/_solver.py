@@ -5,13 +5,14 @@ time.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from skmort._core.typing import Floats, Ints
+from skmort._core.typing import Bools, Floats, Ints
 from skmort.gee._correlation import STRUCTURES, Residuals, Structure
-from skmort.gee._layout import Layout
+from skmort.gee._layout import Covariance, Layout
 
 _CHUNK = 16_384  # cells at a time, to stay in the cache
 _MOST_ROUNDS = 300
@@ -74,46 +75,61 @@ def solve(problem: Problem, structure: Structure) -> tuple[Solution, Solution]:
 
 
 def _fit_at(problem: Problem, structure: Structure, alpha: Floats) -> Solution:
-    n_years, q = problem.basis.shape
-    response, weight = problem.response.reshape(-1, n_years), problem.weight.reshape(-1, n_years)
-    products, step = np.empty((len(response), q + 1, q + 1)), max(_CHUNK // n_years, 1)
-    for start in range(0, len(response), step):
-        part = slice(start, start + step)
-        root = np.sqrt(weight[part])
-        values = np.concatenate([root[..., None] * problem.basis, (root * response[part])[..., None]], axis=-1)
-        white = structure.whiten(alpha, problem.waves, values, root > 0)
-        products[part] = white.swapaxes(1, 2) @ white
-    products = products.reshape(*problem.response.shape[:2], q + 1, q + 1)
+    products = _products(problem, partial(structure.whiten, alpha, problem.waves))
     own, effects = problem.layout.solve(products[..., :-1, :-1], products[..., :-1, -1])
     residual = (problem.response - own @ problem.basis.T) * (problem.weight > 0)
-    scale = float(np.vdot(problem.weight * residual, residual) / weight.sum())
+    scale = float(np.vdot(problem.weight * residual, residual) / problem.weight.sum())
     return Solution(own, effects, products, residual, scale, alpha)
 
 
-def _sandwich(problem: Problem, bread: Floats, meat: Floats) -> Floats:
-    return bread @ problem.layout.assemble(meat) @ bread
+def _products(problem: Problem, whiten: Callable[[Floats, Bools], Floats]) -> Floats:
+    """For each cluster, [basis, response]' V⁻¹ [basis, response]."""
+    n_years, q = problem.basis.shape
+    response, weight = problem.response.reshape(-1, n_years), problem.weight.reshape(-1, n_years)
+    products = np.empty((len(response), q + 1, q + 1))
+
+    # Most clusters have the same weight in every year, so one matrix whitens them all.
+    whitener = whiten(np.eye(n_years)[None], np.ones((1, n_years), dtype=bool))[0]
+    white_basis, white_response = whitener @ problem.basis, response @ whitener.T
+    products[:, :q, :q] = white_basis.T @ white_basis
+    products[:, :q, q] = products[:, q, :q] = white_response @ white_basis
+    products[:, q, q] = np.einsum("ct,ct->c", white_response, white_response)
+    products *= weight[:, :1, None]
+
+    uneven, step = np.flatnonzero((weight != weight[:, :1]).any(axis=1)), max(_CHUNK // n_years, 1)
+    for start in range(0, len(uneven), step):
+        part = uneven[start : start + step]
+        root = np.sqrt(weight[part])
+        values = np.concatenate([root[..., None] * problem.basis, (root * response[part])[..., None]], axis=-1)
+        white = whiten(values, root > 0)
+        products[part] = white.swapaxes(1, 2) @ white
+    return products.reshape(*problem.response.shape[:2], q + 1, q + 1)
+
+
+def _bread(problem: Problem, fit: Solution) -> Floats:
+    """Each cluster's part of the inverse of the normal matrix."""
+    return problem.layout.sandwich(fit.gram, fit.gram).per_cluster
 
 
 def _outer(scores: Floats) -> Floats:
     return scores[..., :, None] * scores[..., None, :]
 
 
-def _robust(problem: Problem, fit: Solution, independent: Solution) -> Floats:
-    return _sandwich(problem, problem.layout.inverse(fit.gram), _outer(fit.scores))
+def _robust(problem: Problem, fit: Solution, independent: Solution) -> Covariance:
+    return problem.layout.sandwich(fit.gram, _outer(fit.scores))
 
 
-def _bias_reduced(problem: Problem, fit: Solution, independent: Solution) -> Floats:
+def _bias_reduced(problem: Problem, fit: Solution, independent: Solution) -> Covariance:
     # Mancl and DeRouen scale each cluster's residuals by (I - H)⁻¹, which on its q scores is (I - gram x bread)⁻¹.
-    bread = problem.layout.inverse(fit.gram)
-    kept = np.eye(fit.own.shape[-1]) - fit.gram @ problem.layout.per_cluster(bread)
-    return _sandwich(problem, bread, _outer(np.linalg.solve(kept, fit.scores[..., None])[..., 0]))
+    kept = np.eye(fit.own.shape[-1]) - fit.gram @ _bread(problem, fit)
+    return problem.layout.sandwich(fit.gram, _outer(np.linalg.solve(kept, fit.scores[..., None])[..., 0]))
 
 
-def _model_based(problem: Problem, fit: Solution, independent: Solution) -> Floats:
-    return fit.scale * problem.layout.inverse(fit.gram)
+def _model_based(problem: Problem, fit: Solution, independent: Solution) -> Covariance:
+    return problem.layout.sandwich(fit.gram, fit.scale * fit.gram)
 
 
-def _residual_based(problem: Problem, fit: Solution, independent: Solution) -> Floats:
+def _residual_based(problem: Problem, fit: Solution, independent: Solution) -> Covariance:
     """Model-based, but with each cluster's own residual variance, corrected for the coefficients that it pays for.
 
     Fitting a cluster's own coefficients empties its residuals in exactly their directions, and an estimated correlation
@@ -121,17 +137,15 @@ def _residual_based(problem: Problem, fit: Solution, independent: Solution) -> F
     """
     count, results = (problem.weight > 0).sum(axis=-1), []
     for solution in (fit, independent):
-        bread = problem.layout.inverse(solution.gram)
         explained = (solution.own * (solution.products[..., :-1, -1] + solution.scores)).sum(axis=-1)
         squares = np.maximum(solution.products[..., -1, -1] - explained, 0)
-        df = np.maximum(count - (solution.gram * problem.layout.per_cluster(bread)).sum(axis=(-1, -2)), 0)
+        df = np.maximum(count - (solution.gram * _bread(problem, solution)).sum(axis=(-1, -2)), 0)
         variance = np.where(df > 0.5, squares / df, squares.sum() / df.sum())
-        results.append(_sandwich(problem, bread, variance[..., None, None] * solution.gram))
-    level_variance = [problem.layout.per_cluster(result)[..., 0, 0].sum() for result in results]
-    return results[int(np.argmax(level_variance))]
+        results.append(problem.layout.sandwich(solution.gram, variance[..., None, None] * solution.gram))
+    return max(results, key=lambda result: result.per_cluster[..., 0, 0].sum())
 
 
-COVARIANCES: dict[str, Callable[[Problem, Solution, Solution], Floats]] = {
+COVARIANCES: dict[str, Callable[[Problem, Solution, Solution], Covariance]] = {
     "robust": _robust,
     "model": _model_based,
     "bias_reduced": _bias_reduced,
@@ -150,7 +164,7 @@ class Criteria(NamedTuple):
 def information_criteria(problem: Problem, fit: Solution, independent: Solution, n_params: int) -> Criteria:
     """The quasi-likelihood and the criteria built on it, as geepack defines them."""
     quasi_likelihood = -float(np.vdot(fit.residual, fit.residual)) / 2
-    robust = problem.layout.per_cluster(_robust(problem, fit, independent))
+    robust = _robust(problem, fit, independent).per_cluster
     cic = float(np.vdot(independent.gram, robust) / independent.scale) if independent.scale > 1e-20 else 0.0
     qic, counted = 2 * (cic - quasi_likelihood), n_params + len(fit.alpha)
     spare = int(problem.weight.any(axis=-1).sum()) - counted - 1
