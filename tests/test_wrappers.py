@@ -1,3 +1,6 @@
+import re
+from functools import partial
+
 import joblib
 import numpy as np
 import pandas as pd
@@ -13,6 +16,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
+from tqdm import tqdm
 
 from skmort import (
     BetaBinomialRegressor,
@@ -158,6 +162,14 @@ def test_a_long_sweep_shows_progress(progress, monkeypatch, capsys):
     monkeypatch.setattr("skmort.wrappers._sweep._QUIET_SECONDS", 0)
     GroupedRegressor(ParametricLawRegressor(), progress=progress).fit(*denmark((60, 70), (2012, 2012)))
     assert ("Fitting groups" in capsys.readouterr().err) == progress
+
+
+def test_progress_counts_groups_and_not_their_batches(monkeypatch, capsys):
+    monkeypatch.setattr("skmort.wrappers._sweep._QUIET_SECONDS", 0)
+    monkeypatch.setattr("skmort.wrappers._sweep._MOST_TOGETHER", 4)
+    monkeypatch.setattr("skmort._estimator.parallel.tqdm", partial(tqdm, mininterval=0, miniters=1))
+    GroupedRegressor(ParametricLawRegressor(), ["sex", "year"]).fit(*denmark((60, 70), (2008, 2012)))
+    assert re.findall(r"(\d+)/10 ", capsys.readouterr().err) == ["0", "4", "8", "10"]
 
 
 @pytest.mark.parametrize("model", [ParametricLawRegressor(), WhittakerRegressor()])

@@ -24,14 +24,23 @@ def run_with_progress(
     n_jobs: int | None,
     progress: str | None,
     delay: float = 1,
+    n_fits: Sequence[int] | None = None,
 ) -> list[Any]:
-    """Call `function` on each task's arguments. A bar shows after `delay` seconds, if it has a title."""
+    """Call `function` on each task's arguments. A bar shows after `delay` seconds, if it has a title.
+
+    The bar counts fits. `n_fits` says how many each task holds, if that is more than one.
+    """
     try:
         parallel = Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:  # the backend hands back results only at the end
         parallel = Parallel(n_jobs=n_jobs)
     running = parallel(delayed(function)(*arguments) for arguments in tasks)
-    return list(tqdm(running, desc=progress, total=len(tasks), disable=progress is None, delay=delay, leave=False))
+    results, n_fits = [], n_fits or [1] * len(tasks)
+    with tqdm(desc=progress, total=sum(n_fits), unit="fit", disable=progress is None, delay=delay, leave=False) as bar:
+        for result, count in zip(running, n_fits, strict=True):
+            results.append(result)
+            bar.update(count)
+    return results
 
 
 def run_tasks(

@@ -44,8 +44,9 @@ def fit_groups(
         tasks = [(_fit_together, estimator, parts[at : at + size]) for at in range(0, len(parts), size)]
     else:
         X = as_frame(table, range(len(table.columns)))
-        tasks = [(_fit_alone, estimator, (name, X.iloc[rows], target.take(rows))) for name, rows in members]
-    results = run_with_progress(call, tasks, n_jobs, "Fitting groups" if progress else None, _QUIET_SECONDS)
+        tasks = [(_fit_apart, estimator, [(name, X.iloc[rows], target.take(rows))]) for name, rows in members]
+    n_groups = [len(parts) for _, _, parts in tasks]
+    results = run_with_progress(call, tasks, n_jobs, "Fitting groups" if progress else None, _QUIET_SECONDS, n_groups)
     return [fitted for own in results for fitted in own]
 
 
@@ -56,9 +57,8 @@ def _in_group(name: str, step: Callable[..., Any], *arguments: Any) -> Fitted:
         raise ValueError(f"In the group {name} (rows counted within it): {error}" if name else str(error)) from error
 
 
-def _fit_alone(estimator: Any, part: tuple[str, pd.DataFrame, Target]) -> list[Fitted]:
-    name, X, target = part
-    return [_in_group(name, fit_with_weights, clone(estimator), X, *target.as_given())]
+def _fit_apart(estimator: Any, parts: list[tuple[str, pd.DataFrame, Target]]) -> list[Fitted]:
+    return [_in_group(name, fit_with_weights, clone(estimator), X, *target.as_given()) for name, X, target in parts]
 
 
 def _fit_together(estimator: Any, parts: list[tuple[str, Table, Target]]) -> list[Fitted]:
