@@ -29,14 +29,15 @@ X, Y = denmark((5, 14), (1993, 2012))
     st.integers(1, 3),
     st.none() | st.integers(1, 5),
     st.integers(0, 2),
+    st.none() | st.integers(1, 3),
 )
-def test_splits_are_whole_years_in_order(years, n_splits, horizon, window, gap):
+def test_splits_are_whole_years_in_order(years, n_splits, horizon, window, gap, step):
     years, distinct = np.array(years), sorted(set(years))
-    splitter = YearSplit(n_splits, horizon, window, gap)
+    splitter = YearSplit(n_splits, horizon, window, gap, step=step)
     splits = list(splitter.split(pd.DataFrame({"Year": years})))
     assert len(splits) == splitter.get_n_splits()
-    for back, (train, test) in enumerate(reversed(splits), 1):
-        start = len(distinct) - back * horizon
+    for back, (train, test) in enumerate(reversed(splits)):
+        start = len(distinct) - horizon - back * (step or horizon)
         assert list(test) == list(np.flatnonzero(np.isin(years, distinct[start : start + horizon])))
         assert list(train) == list(np.flatnonzero(np.isin(years, distinct[: start - gap][-(window or 99) :])))
 
