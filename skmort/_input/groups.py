@@ -58,6 +58,8 @@ def resolve_ages(
     for part in _tables_apart(position, rows, population, year):
         own, own_ages = ranks(start[part])
         curve = pool_by_age(own_ages, own, target.take(part), kind)
+        if year is not None:
+            curve = _over_all_years(curve, own, year[part])
         groups = _plainly_own(curve, together.width_at(own_ages))
         width[part], doubt = groups.width[own], doubt or groups.doubt
     return AgeGroups(start, np.where(np.isnan(stated), width, stated), together.stated, doubt)
@@ -96,6 +98,16 @@ def _tables_apart(position: Ints, rows: Ints, population: Ints | None, year: Flo
     table = ranks(np.ravel_multi_index(shapes, [own.max() + 1 for own in shapes]))[0]
     if table.any():
         yield from (rows[own] for _, own in rows_by_code(table[series]))
+
+
+def _over_all_years(curve: Curve, position: Ints, year: Floats) -> Curve:
+    """In a random fold, ages lack some years. A table's last age lacks none, so it would seem to hold more people."""
+    if curve.exposure is None:
+        return curve
+    column, years = pd.factorize(year)
+    has_year = np.zeros((len(curve.start), len(years)), dtype=bool)
+    has_year[position, column] = True
+    return replace(curve, exposure=curve.exposure / has_year.mean(axis=1))
 
 
 def _plainly_own(curve: Curve, common: Floats) -> AgeGroups:
