@@ -65,11 +65,16 @@ class Meaning:
     tied_to_age: list[str] = field(default_factory=list)
     tied_to_year: list[str] = field(default_factory=list)
     places_groups: bool = False  # it moves each group's age to its middle, rather than taking the first age for it
-    follows_forecast: bool = False  # it has features, but its later years are those of a forecaster, its standard
+    follows_forecast: bool = False  # it has features, but its later years are those of a forecaster inside it
     adds_a_trend: bool = False  # of its own to that forecast
     ratio_groups: AgeGroups | None = None  # those whose ratios to a standard it learnt, which hold for all other ages
     regrouping: Regrouping = Regrouping.SMOOTH
     common_width: float | None = None  # of all its age groups, where a Pipeline showed it their widths but no ages
+
+    @property
+    def is_forecast(self) -> bool:
+        """Whether later years are a forecaster's, and not just a regression's trend."""
+        return self.years is Years.FORECAST and (self.follows_forecast or not self.has_features)
 
     def place(self, asked: Periods) -> Periods:
         """Where rows stand among the fitted years.

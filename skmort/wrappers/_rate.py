@@ -32,6 +32,7 @@ from skmort._input.target import Target, check_units, warn_of_few_deaths
 from skmort._input.weights import settle_weights
 from skmort.tables import _offset
 from skmort.tables._standard import KeepsStandard, StandardModel
+from skmort.wrappers._ensemble import Forecaster, forecasters_in, relative_limits, relative_paths, warn_of_an_intercept
 from skmort.wrappers._regressors import (
     for_small_rates,
     is_log_linear,
@@ -85,6 +86,7 @@ class RateRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
 
     Choose a regressor with a log link, such as `HistGradientBoostingRegressor(loss="poisson")`. `fit` warns if it does
     not follow the rates. Intervals rest on the training residuals and on 24 refits to fresh noise, made on first use.
+    A vote or a stack with skmort's forecasters in it takes its intervals from those.
 
     Death rates are tiny, so the `tol` of a Poisson loss is taken relative to their mean. `PoissonRegressor` is solved
     by Newton's method, and its default `alpha` of 1, which would flatten any rates, means no penalty. A forest draws
@@ -153,6 +155,7 @@ class RateRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
         self.estimator_ = fit_with_weights(for_small_rates(self.estimator, ratios), X, ratios.rate, weight)
         if (inner := describe(self.estimator_)[0]) is not None:
             self._meaning = replace(self._meaning, rate=inner.rate, pooled=inner.pooled, own_labels=inner.own_labels)
+            self._meaning = replace(self._meaning, follows_forecast=any(forecasters_in(self.estimator_)))
         predicted = np.ravel(self.estimator_.predict(X)) * standard
         self._scatter = _measure_scatter(target, predicted)
         fitted = np.maximum(predicted, self._scatter.floor * (predicted <= 0))
@@ -167,6 +170,8 @@ class RateRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
         if inner is None:
             warn_of_misfit(self.estimator_, table, target, fitted)
             warn_of_blurred_periods(self.estimator_, roles.periods(table))
+        else:
+            warn_of_an_intercept(self.estimator_, fitted)
 
     def _keep_standard(self, table: Table, target: Target, roles: Roles) -> None:
         self._standard = None
@@ -267,6 +272,8 @@ class RateRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
 
     def _predict_interval(self, table: Table, level: float, exposure: Floats | None, kind: str) -> Floats:
         rate, scatter = self._predict(table), self._scatter
+        if forecasters := self._forecasters(table):
+            return rate[:, None] * relative_limits(forecasters, level, exposure, kind)
         miss, usual_exposure = scatter.near(rate)
         variance = (self._loadings(table, rate) ** 2).sum(axis=0) + miss * (kind == "prediction")
         variance = variance + _offset.standard_variance(self._standard, table, self._meaning, kind)
@@ -278,11 +285,19 @@ class RateRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
 
     def _simulate(self, table: Table, n_paths: int, random: np.random.Generator) -> Floats:
         rate = self._predict(table)
+        if forecasters := self._forecasters(table):
+            return rate * relative_paths(forecasters, n_paths, random)
         loadings = self._loadings(table, rate)
         errors = random.standard_normal((n_paths, len(loadings))) @ loadings
         errors += np.sqrt(self._scatter.near(rate)[0]) * random.standard_normal(errors.shape)
         paths = perturbed(rate, errors, self._meaning.rate)
         return paths * _offset.standard_factors(self._standard, table, self._meaning, n_paths, random)
+
+    def _forecasters(self, table: Table) -> list[Forecaster]:
+        """Those in the regressor. They are first sought without rows, which a Pipeline would have to transform."""
+        if not any(forecasters_in(self.estimator_)):
+            return []
+        return list(forecasters_in(self.estimator_, self._features(table)))
 
     def _loadings(self, table: Table, rate: Floats) -> Floats:
         """How each row's log rate moves with some standard normals (normal, row): as it does over the refits."""
