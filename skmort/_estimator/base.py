@@ -18,6 +18,7 @@ from skmort._door.question import Question, is_own_group, warn_of_own_rows
 from skmort._door.scope import Use
 from skmort._door.view import read_view
 from skmort._door.wrapped import AgesByRow, Described, as_given
+from skmort._estimator.advice import advise_on_fit, advise_on_predict, naming_the_remedy
 from skmort._estimator.scoring import explained_deviance, predict_for_scoring
 from skmort._estimator.stored import from_stored, to_stored
 from skmort._estimator.summary import Summary
@@ -68,9 +69,11 @@ class MortalityRegressor(Described, RegressorMixin, BaseEstimator):
         params = self.get_params(deep=False)
         fresh = type(self)(**params)
         fresh._once = Once()
-        with np.errstate(all="ignore"):  # solvers probe invalid points on purpose, and check what they return
+        # Solvers probe invalid points on purpose, and check what they return.
+        with naming_the_remedy(), np.errstate(all="ignore"):
             fresh._fit(table, target)
         fresh._record_input(table, target)
+        advise_on_fit(target, fresh._meaning)
 
         for stale in [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]:
             delattr(self, stale)
@@ -96,7 +99,8 @@ class MortalityRegressor(Described, RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         table = as_table(X)
-        with np.errstate(all="ignore"):
+        advise_on_predict(table)
+        with naming_the_remedy(), np.errstate(all="ignore"):
             question = self._in_other_groups(table)
             return self._predict(table) if question is None else question.rates
 
