@@ -16,6 +16,7 @@ nav:
   - auto.md
   - shocks.md
   - model-selection.md
+  - scikit-learn.md
   - files.md
   - life-tables.md
   - experience.md
