@@ -18,6 +18,10 @@ Notice = tuple[str, type[Warning]]
 _collected: ContextVar[list[Notice] | None] = ContextVar("collected", default=None)
 
 
+class MissingCellsError(ValueError):
+    """The training rows lack an age, a label or enough years. Whatever chose those rows may be at fault."""
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first caller outside the package."""
     if (notices := _collected.get()) is not None:

@@ -5,7 +5,6 @@ words: no number depends on it, and a tool that is renamed or runs in another pr
 """
 
 import inspect
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from skmort._core.messages import warn
+from skmort._core.messages import MissingCellsError, warn
 from skmort._input.meaning import Meaning
 from skmort._input.table import Table
 from skmort._input.target import Target
@@ -43,11 +42,10 @@ Callers = dict[Tool, FrameType]
 @dataclass(frozen=True)
 class Remedy:
     tool: Tool
-    symptom: str  # a pattern in the error that the tool brings about
+    symptom: type[ValueError]  # the kind of error that the tool brings about
     text: str
 
 
-_MISSING_CELLS = "was not seen in fit|Too few years"
 _FOLDS = (
     "Cross-validation chose these rows. Each training fold needs every age and population, in enough years. "
     "skmort.model_selection.YearSplit keeps years whole."
@@ -56,29 +54,29 @@ _FOLDS = (
 _REMEDIES = [
     Remedy(
         Tool.PARTIAL_DEPENDENCE,
-        r"^Age .* was not seen in fit",
+        MissingCellsError,
         "Partial dependence asks about a grid of its own. To keep to the ages in X, give it a grid_resolution above "
         "their number, such as 200.",
     ),
     Remedy(
         Tool.BAG,
-        "has only the columns x0|X has no column|is read as the age",
+        ValueError,
         "BaggingRegressor drops the names of the columns. Give them by position, or in a formula as x0, x1 and so on.",
     ),
     Remedy(
         Tool.LEARNING_CURVE,
-        _MISSING_CELLS,
+        MissingCellsError,
         "learning_curve chose these rows: the first of each training fold, or with shuffle=True any. Sort the rows "
         "with the latest year first, and give train_sizes as the numbers of rows in enough whole years.",
     ),
     Remedy(
         Tool.HALVING,
-        _MISSING_CELLS,
+        MissingCellsError,
         "A halving search draws rows at random, and a round with too few drops candidates untried. Set "
         "min_resources=len(X) // 2, factor=2 and error_score='raise', or use GridSearchCV.",
     ),
-    Remedy(Tool.SCORED_FOLD, _MISSING_CELLS, _FOLDS),
-    Remedy(Tool.PREDICTED_FOLD, _MISSING_CELLS, _FOLDS),
+    Remedy(Tool.SCORED_FOLD, MissingCellsError, _FOLDS),
+    Remedy(Tool.PREDICTED_FOLD, MissingCellsError, _FOLDS),
 ]
 _FUNCTIONS = {tool.value[1] for tool in Tool} | {"fit", "predict"}
 
@@ -111,7 +109,7 @@ def naming_the_remedy() -> Iterator[None]:
         yield
     except ValueError as error:
         callers = calling_tools()
-        fitting = (own for own in _REMEDIES if own.tool in callers and re.search(own.symptom, str(error)))
+        fitting = (own for own in _REMEDIES if own.tool in callers and isinstance(error, own.symptom))
         if (remedy := next(fitting, None)) and remedy.text not in getattr(error, "__notes__", []):
             error.add_note(remedy.text)
         raise

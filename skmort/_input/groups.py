@@ -104,7 +104,7 @@ def _over_all_years(curve: Curve, position: Ints, year: Floats) -> Curve:
     """In a random fold, ages lack some years. A table's last age lacks none, so it would seem to hold more people."""
     if curve.exposure is None:
         return curve
-    column, years = pd.factorize(year)
+    column, years = ranks(year)
     has_year = np.zeros((len(curve.start), len(years)), dtype=bool)
     has_year[position, column] = True
     return replace(curve, exposure=curve.exposure / has_year.mean(axis=1))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skmort._core.cells import AgeGroups, Periods, Rate, whole_if_possible
-from skmort._core.messages import listing, rows
+from skmort._core.messages import MissingCellsError, listing, rows
 from skmort._core.panel import Panel
 from skmort._core.typing import Bools, Floats, Ints
 from skmort._input.features import distinct_periods
@@ -127,7 +127,7 @@ def locate(table: Table, meaning: Meaning, groups: AgeGroups, owner: str) -> Cel
     wanted = roles.ages(table)[0]
     age = np.minimum(np.searchsorted(groups.start, wanted), len(groups) - 1)
     if (unseen := groups.start[age] != wanted).any():
-        raise ValueError(
+        raise MissingCellsError(
             f"Age {listing(np.unique(wanted[unseen]))} (column {table.label(roles.axes[0])!r}; {rows(unseen)}) was not "
             f"seen in fit, which had data on {len(groups)} ages from {groups.start[0]:g} to {groups.start[-1]:g}. "
             "Drop those rows; ParametricLawRegressor can extend rates to other ages."

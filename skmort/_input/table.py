@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skmort._core.messages import listing, rows
+from skmort._core.messages import MissingCellsError, listing, rows
 from skmort._core.typing import Floats, Ints
 
 _FEW_ROWS = 200
@@ -276,7 +276,7 @@ def match_labels(table: Table, positions: Sequence[int], known: Sequence[tuple[s
     matched = np.array([lookup.get(key, -1) for key in keys], dtype=np.intp)[codes]
     if (matched < 0).any():
         unseen = listing("/".join(key) for key in keys if key not in lookup)
-        raise ValueError(
+        raise MissingCellsError(
             f"The {what} {unseen} (column {listing(map(table.label, positions))}; {rows(matched < 0)}) was not seen "
             f"in fit, which had {listing('/'.join(key) for key in known)}. Drop those rows, or fit with them."
         )

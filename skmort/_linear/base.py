@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
-from skmort._core.messages import check_level, listing, rows, warn
+from skmort._core.messages import MissingCellsError, check_level, listing, rows, warn
 from skmort._core.noise import square_root
 from skmort._core.survival import YOUNGEST_SAFE_OPEN
 from skmort._core.typing import Bools, Floats, Ints
@@ -235,7 +235,7 @@ class LinearRegressor(MortalityRegressor):
             size = np.abs(unknown[0]) + np.abs(matrix) @ np.abs(unknown[1:])
             if (is_unknown := np.abs(unknown[0] + matrix @ unknown[1:]) > 1e-6 * (size + 1)).any():
                 names = np.array(self._features.names)[self._left_open()[1:]]
-                raise ValueError(
+                raise MissingCellsError(
                     f"X has a combination in {rows(is_unknown.any(axis=1))} that was not seen in fit, which left no "
                     f"estimate of {listing(names)}. Drop those rows, or the interaction."
                 )

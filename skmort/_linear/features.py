@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skmort._core.messages import listing, rows
+from skmort._core.messages import MissingCellsError, listing, rows
 from skmort._core.typing import Bools, Floats, Ints
 from skmort._input.axes import ages_in
 from skmort._input.features import Middles
@@ -30,7 +30,7 @@ class Category:
         values = _numbers(table, position, is_axis=True)
         codes = pd.Index(self.on_axis).get_indexer(values)
         if (codes < 0).any():
-            raise ValueError(
+            raise MissingCellsError(
                 f"The {table.label(position)} {listing(np.unique(values[codes < 0]))} ({rows(codes < 0)}) was not seen "
                 f"in fit, which had {listing(self.levels)}. Drop those rows, or fit with them."
             )

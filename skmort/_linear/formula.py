@@ -18,7 +18,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.algos import tokenize
 from formulaic.parser.types import Factor
 
-from skmort._core.messages import listing, rows, warn
+from skmort._core.messages import MissingCellsError, listing, rows, warn
 from skmort._core.typing import Floats
 
 MOST_LEVELS = 2000  # each is a dense column
@@ -217,7 +217,7 @@ def _require_known(name: str, values: pd.Series, levels: Sequence[Any] | None) -
         check_levels(name, values.nunique())
     known = values.dropna().unique() if levels is None else list(levels)
     if (unseen := ~values.isin(known).to_numpy()).any():
-        raise ValueError(
+        raise MissingCellsError(
             f"The level {listing(values[unseen].unique())} of {name} ({rows(unseen)}) was not seen in fit, which had "
             f"{listing(known)}. Drop those rows, or fit with them."
         )

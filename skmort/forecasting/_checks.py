@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from skmort._core.messages import listing, warn
+from skmort._core.messages import MissingCellsError, listing, warn
 from skmort._core.panel import Panel
 from skmort._core.typing import Bools, Floats
 from skmort._input.meaning import FittedAges
@@ -59,7 +59,7 @@ def require_years(panel: Panel, n_years: Any, needed: int, model: str) -> None:
     if short.any():
         population = int(np.flatnonzero(short.any(axis=1))[0])
         whose = panel.describe(population) if len(short) == len(panel.populations) else ""
-        raise ValueError(
+        raise MissingCellsError(
             f"Too few years: {model} needs {needed} at each age, or it has more parameters than rows there, and age "
             f"{listing(panel.ages[short[population]])}{whose} has fewer. Drop those ages, or merge them into a group."
         )

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from skmort._core.cells import AgeGroups, members_of_open_group
+from skmort._core.messages import MissingCellsError
 from skmort._core.panel import Panel
 from skmort._core.typing import Bools, Floats, Ints
 from skmort.forecasting._cohort import birth_years, cohort_ages, position_among, smooth_cohorts
@@ -149,7 +150,7 @@ def _fit_ages(
 ) -> PopulationFit:
     years = panel.observed[population][ages].any(axis=0)
     if years.sum() < 2:
-        raise ValueError(f"Too few years{panel.describe(population)}.")
+        raise MissingCellsError(f"Too few years{panel.describe(population)}.")
     block, whole = np.ix_(ages, years), grid_of(panel, population, poisson)
     grid = Grid(whole.response[block], whole.weight[block], poisson)
     if poisson and not grid.response.any():
