@@ -27,6 +27,7 @@ save(plotting.ResidualDisplay.from_estimator(law, X[last], town), "residuals", w
 models = {"Lee-Carter": skmort.LeeCarterRegressor(), "automatic": skmort.AutoMortalityRegressor()}
 lee_carter, automatic = (model.fit(X[old], y[old]) for model in models.values())
 save(plotting.ResidualHeatmapDisplay.from_estimator(lee_carter, X[old], y[old]), "heatmap")
+save(plotting.EffectsDisplay.from_estimator(lee_carter), "effects", width=9)
 save(plotting.ForecastDisplay.from_estimator(automatic, X[old], y[old], ages=[75]), "forecast")
 save(plotting.BacktestDisplay.from_estimator(models, X[old], y[old], cv=YearSplit(2, 8)), "backtest")
 

@@ -23,7 +23,7 @@ from skmort import (
 )
 from skmort.datasets import make_mortality
 from skmort.model_selection import YearSplit, backtest
-from tests.cases import denmark
+from tests.cases import denmark, family_model
 from tests.truth import regroup, single_ages
 
 matplotlib.use("Agg")
@@ -191,3 +191,33 @@ def test_the_danish_municipalities_differ_more_than_by_chance(external):
         for own in (False, True)
     ]
     assert funnels[0].data.outlier.sum() > 20 and funnels[1].data.outlier.sum() <= 2
+
+
+@pytest.mark.parametrize(("name", "n_panels"), [("lee_carter", 3), ("apc", 3), ("cbd", 2), ("m7", 4), ("plat", 5)])
+def test_effects_are_drawn_with_their_limits_and_forecast(name, n_panels):
+    model = family_model(name).fit(*denmark((60, 80), (1993, 2012)))
+    display = plotting.EffectsDisplay.from_estimator(model, horizon=5, level=0.8, populations="male")
+    assert len(display.figure_.axes) == n_panels and set(display.data.series) == {"male"}
+    index, errors = (pd.DataFrame(own).loc["male"].iloc[:, -1] for own in (model.period_index_, model.period_index_se_))
+    rows = display.data[display.data.term == index.name]
+    assert_allclose(rows.query("~is_forecast").upper, index + 1.2815516 * errors, atol=1e-8)
+    assert_allclose(rows.query("is_forecast")[["value", "lower", "upper"]], model.forecast_period_index(5, 0.8)[-5:])
+    panel = display.ax_[list(display.data.term.unique()).index(index.name)]
+    assert_allclose(panel.lines[0].get_xydata(), np.column_stack([index.index, index]))
+
+
+def test_effects_of_one_population_and_of_the_wrong_things():
+    X, y = denmark((60, 70), (2000, 2012), "male")
+    model = family_model("lee_carter").fit(X[["age", "year"]], y)
+    display = plotting.EffectsDisplay.from_estimator(model, horizon=0, level=None)
+    assert display.data.lower.isna().all() and display.data["at"].max() == 2012
+    periods = X.assign(year=X.year // 5 * 5, year_width=5).join(y).groupby(["age", "year", "year_width"]).sum()
+    by_period = family_model("lee_carter").fit(periods.index.to_frame(), periods[["deaths", "exposure"]])
+    years = plotting.EffectsDisplay.from_estimator(by_period, horizon=1).data.query("term == 'period_index'")["at"]
+    assert years.tolist() == [2002, 2007, 2012, 2015]
+    with pytest.raises(ValueError, match="no population 'male'"):
+        plotting.EffectsDisplay.from_estimator(model, populations=["male"])
+    with pytest.raises(ValueError, match="must hold 3 axes"):
+        plotting.EffectsDisplay.from_estimator(model, ax=display.ax_[0])
+    with pytest.raises(ValueError, match="no effects to draw"):
+        plotting.EffectsDisplay.from_estimator(RandomWalkRegressor().fit(X, y))

@@ -122,7 +122,8 @@ class Question:
             # A model of rates alone has learnt their scatter, unless it is a fixed table.
             is_known = self.view.meaning is not None and self.view.meaning.noise.is_known
             if kind == "prediction" and (is_known or variance.max() < 1e-10):
-                lives = self._usual_exposure() if exposure is None else exposure
+                is_assumed = exposure is None and getattr(self.view.meaning, "assumes_exposure", True)
+                lives = self._usual_exposure() if is_assumed else exposure
             limits[~is_own] = rate_interval(self.rates, variance, level, lives, self.kind)[~is_own]
         return limits
 

@@ -12,6 +12,7 @@ Plain = dict[str, Any]
 _NEW_PARAMETERS: dict[str, Plain] = {
     "PanelRegressor": {"weights": "auto", "shock_years": None},
     "AutoMortalityRegressor": {"shock_years": "auto"},
+    "FamilyRegressor": {"intervals": "calibrated"},
     "CurveRegressor": {"weights": "auto"},
     "TableRegressor": {"weights": "auto"},
     "RateRegressor": {"weights": "auto", "standard": None},

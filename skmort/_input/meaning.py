@@ -69,6 +69,7 @@ class Meaning:
     adds_a_trend: bool = False  # of its own to that forecast
     ratio_groups: AgeGroups | None = None  # those whose ratios to a standard it learnt, which hold for all other ages
     regrouping: Regrouping = Regrouping.SMOOTH
+    assumes_exposure: bool = True  # a prediction interval without one has the noise of like rows in `fit`
     common_width: float | None = None  # of all its age groups, where a Pipeline showed it their widths but no ages
 
     @property

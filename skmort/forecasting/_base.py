@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skmort._core.cells import Rate
-from skmort._core.messages import listing, rows, warn
+from skmort._core.messages import MissingCellsError, listing, rows, warn
 from skmort._core.noise import many_zeros, perturbed, quotient, rate_interval, unit_deviance
 from skmort._core.panel import Panel
 from skmort._core.typing import Bools, Floats, Ints
@@ -39,7 +39,8 @@ from skmort.forecasting._training import Training, arrange, nearest_exposure, wi
 from skmort.forecasting.automatic._posterior import Process
 from skmort.forecasting.errors._calibration import Turns, compare, measure_miss, residual_variance
 from skmort.forecasting.errors._estimates import Cells as TrainingCells
-from skmort.forecasting.errors._model import ErrorModel, Miss, index_source, total_variance
+from skmort.forecasting.errors._model import CalibratedErrors, Miss, index_source, total_variance
+from skmort.forecasting.errors._paths import ErrorModel
 from skmort.forecasting.errors._sources import Estimation, Source
 from skmort.forecasting.shocks._chances import can_show_shocks
 from skmort.forecasting.shocks._ends import warn_of_shocks_at_the_ends
@@ -48,6 +49,7 @@ from skmort.forecasting.shocks._named import ShockYears, is_auto
 from skmort.forecasting.shocks._report import shock_facts
 
 JUMP_OFFS = ("fitted", "observed")
+INTERVALS = ("calibrated", "random_walk", "random_walk_and_drift")
 _FEW_CELLS, _MANY_PATHS = 1200, 100
 Fit = TypeVar("Fit")
 
@@ -58,6 +60,7 @@ class Settings:
 
     fewest_years: int = 3
     jump_off: str = "fitted"  # "shifted" is the "observed" of pickle format 1: the fit's last residual, added on
+    intervals: str = "calibrated"
 
 
 class PanelRegressor(MortalityRegressor, Generic[Fit]):
@@ -149,6 +152,7 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
         self._meaning = Meaning(
             Rate.CENTRAL, target.noise, columns, ages, panel.populations, whole.periods, Years.FORECAST
         )
+        self._meaning = replace(self._meaning, assumes_exposure=self._settings.intervals == "calibrated")
         self.ages_ = by_age(panel, np.where(has_rate, panel.groups.width, np.nan), "age_width")
         every_year = population_index(whole, whole.periods.start, "year")
         self.shock_years_ = every_year[:0] if self._shocks is None else every_year[self._shocks.is_shock.ravel()]
@@ -168,7 +172,7 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
         fewest, aside = self._settings.fewest_years, " outside shock_years" * (self._training.is_named is not None)
         for population, n_years in enumerate(panel.has_year.sum(axis=1)):
             if n_years < fewest:
-                raise ValueError(
+                raise MissingCellsError(
                     f"Too few years: {type(self).__name__} needs at least {fewest} as it is set, and the "
                     f"{panel.observed[population].sum()} sample(s){panel.describe(population)} span {n_years}{aside} "
                     f"(column {column!r}). Add years, drop those rows, or simplify the model."
@@ -240,7 +244,7 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
         log_rate = cells.pick(self._log_rates(forecast))
         if (unseen := np.isnan(log_rate)).any():
             first = np.flatnonzero(unseen)[0]
-            raise ValueError(
+            raise MissingCellsError(
                 f"Age {panel.ages[cells.age[first]]:g}{panel.describe(cells.population[first])} was not seen in fit "
                 f"({rows(unseen)}). Drop those rows, or fit with them."
             )
@@ -291,12 +295,20 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
         return measure_miss(panel, fitted, estimation, self._refit, self._settings.fewest_years, self._turns)
 
     def _errors(self, panel: Panel, forecast: Forecast, cells: Cells) -> ErrorModel:
+        ages, intervals = self._error_ages(cells)[0], self._settings.intervals
+        if intervals != "calibrated":
+
+            def of_the_walk(population: int) -> list[Source]:
+                return [index_source(panel, forecast.period, population, cells.years, intervals)]
+
+            return ErrorModel(of_the_walk, ages, cells.years, np.eye(len(panel.populations)))
+
         miss = self._once.get("miss", lambda: self._measure_miss(panel))
         caveats = dict.fromkeys(text for population in np.unique(cells.population) for text in miss.caveats[population])
         if caveats:
             warn(next(iter(caveats)) + f" There are {len(caveats) - 1} more such cases." * (len(caveats) > 1))
-        ages, estimation = self._error_ages(cells)[0], self._estimates_with_shocks(panel)
-        return ErrorModel(panel, forecast, ages, cells.years, estimation, miss, self._shocks)
+        errors = CalibratedErrors(panel, forecast, cells.years, self._estimates_with_shocks(panel), miss, self._shocks)
+        return ErrorModel(errors.sources, ages, cells.years, miss.correlation)
 
     def _errors_of_the_mean(self, panel: Panel, forecast: Forecast, population: int, years: Floats) -> list[Source]:
         """The sources behind a confidence interval."""
@@ -327,6 +339,8 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
             sources = self._errors(panel, forecast, cells).sources
             if not panel.noise.is_known:
                 exposure = None  # the noise of the training rates is already in the miss
+            elif exposure is None and not self._meaning.assumes_exposure:
+                pass  # the textbook interval is that of the true rate
             elif exposure is None or not self._meaning.noise.is_known:  # the user's may be in another unit
                 exposure = nearest_exposure(self._training.panel, cells)
         variance = np.empty(len(rate))

@@ -12,6 +12,7 @@ from skmort._core.messages import listing
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999"]
 MARKERS = "os^Dv<>P"
 DIVERGING = "RdBu_r"
+_MOST_COLUMNS = 3
 
 
 class Display:
@@ -39,8 +40,12 @@ class Display:
             from matplotlib import pyplot
         except ImportError as error:
             raise ImportError("Plots need matplotlib: pip install matplotlib") from error
-        size = (6.4, 4.4) if n_panels == 1 else (4.0 * n_panels, 3.8)
-        return pyplot.subplots(1, n_panels, figsize=size, layout="constrained")[1]
+        if n_panels == 1:
+            return pyplot.subplots(figsize=(6.4, 4.4), layout="constrained")[1]
+        n_rows = -(-n_panels // _MOST_COLUMNS)
+        n_columns = -(-n_panels // n_rows)
+        figure = pyplot.figure(figsize=(4.0 * n_columns, 3.8 * n_rows), layout="constrained")
+        return np.array([figure.add_subplot(n_rows, n_columns, place + 1) for place in range(n_panels)])
 
     def _draw(self, ax: Any) -> None:
         raise NotImplementedError

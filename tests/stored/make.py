@@ -61,6 +61,7 @@ if __name__ == "__main__":
         skmort.LogLinearRegressor("sex", skmort.LeeCarterRegressor(), "negative_binomial"),
         skmort.LogLinearRegressor(family="quasi"),
         skmort.RateRegressor(DummyRegressor(), standard=skmort.LeeCarterRegressor()),
+        skmort.AgePeriodCohortRegressor("cbd", intervals="random_walk"),
     ]
     with gzip.open(Path(__file__).with_name(f"format_{PICKLE_FORMAT}.pickle.gz"), "xb") as file:
         pickle.dump([(model.fit(*data(model)), answers(model)) for model in models], file)

@@ -36,6 +36,10 @@ def test_stored_estimators_give_their_old_answers(version):
         assert model.summary().facts
         fresh = clone(model).fit(*data(model))
         assert set(vars(model)) == set(vars(fresh))
+        if hasattr(model, "forecast_period_index") and model.converged_:
+            assert_allclose(model.bic_, fresh.bic_)
+            assert_allclose(model.period_index_se_, fresh.period_index_se_, rtol=1e-3)
+            assert_allclose(model.forecast_period_index(), fresh.forecast_period_index(), rtol=1e-3, atol=1e-6)
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -16,7 +16,7 @@ from skmort.forecasting._base import JUMP_OFFS, PanelRegressor, Settings
 from skmort.forecasting._forecast import Forecast
 from skmort.forecasting._index import reverting, walk
 from skmort.forecasting.classical._family import LEE_CARTER, PopulationFit, fit_population
-from skmort.forecasting.classical._regressors import age_effects, age_responses, period_indices
+from skmort.forecasting.classical._labels import Terms
 from skmort.forecasting.classical._surface import grid_of
 from skmort.forecasting.errors._estimates import Cells, of_each_age, of_each_year
 from skmort.forecasting.errors._sources import Estimation, Source
@@ -169,8 +169,9 @@ class LiLeeRegressor(PanelRegressor[LiLeeFit]):
         years = pd.Index(whole_if_possible(panel.periods.start), name="year")
         self.common_response_ = pd.Series(common.best.surface.responses[0], ages, name="common_response", copy=True)
         self.common_index_ = pd.Series(common.best.surface.indices[0], years, name="common_index", copy=True)
-        self.age_effect_, self.age_response_ = age_effects(panel, fits), age_responses(panel, fits)
-        self.period_index_ = period_indices(panel, fits)
+        terms = Terms.fitted(panel, fits)
+        self.age_effect_, self.age_response_ = terms.age_effect(), terms.age_response()
+        self.period_index_ = terms.period_index()
         self.n_params_ = sum(own.n_params for own in fits) + common.n_params - len(ages)
         self._record_deviance(panel)
         converged = fit.settled and all(part.best.converged for part in (common, *fits))

@@ -11,16 +11,14 @@ The sources that add up are:
 Formulas give only the first two, which are far too small. `_calibration` measures the others.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from skmort._core.noise import quotient, square_root
 from skmort._core.once import remembered
 from skmort._core.panel import Panel
-from skmort._core.typing import Floats, Ints
+from skmort._core.typing import Floats
 from skmort.forecasting._forecast import Forecast
 from skmort.forecasting._index import horizon, innovations, walk_covariance
 from skmort.forecasting._prior import stretch
@@ -30,7 +28,6 @@ from skmort.forecasting.shocks._excess import Shocks
 TREND_MEMORY = 5.0  # years after which a wrong slope adds as much to the miss as its random steps do
 _TURN_YEARS = 25.0  # how long a wrong slope lasts
 _COHERENT_AGES = 12.0  # distance at which the misses of two ages have a correlation of 1/e
-_NUMBERS_AT_ONCE = 2e6
 
 
 @dataclass(frozen=True)
@@ -57,19 +54,26 @@ def growth_covariance(years: Floats, at: Floats) -> Floats:
     return walk_covariance(years, at, np.inf) + slope / TREND_MEMORY
 
 
-def index_source(panel: Panel, period: Floats, population: int, at: Floats, drift_only: bool = False) -> Source:
+def drift_years(years: Floats, intervals: str) -> float:
+    """For how long a walk's drift was seen. The textbook interval takes it as known."""
+    return np.inf if intervals == "random_walk" else float(np.ptp(years))
+
+
+def index_source(
+    panel: Panel, period: Floats, population: int, at: Floats, intervals: str = "calibrated", drift_only: bool = False
+) -> Source:
     """Each past year's steps get one normal, which keeps their correlation across ages and across populations."""
     seen = panel.has_year[population]
     years, steps = panel.years[seen], np.zeros(period.shape[1:])
     steps[:, np.flatnonzero(seen)[1:]] = np.nan_to_num(innovations(years, period[population][:, seen]))
     if drift_only:
         return Separable(steps, horizon(years, at)[:, None] / np.sqrt(np.ptp(years)), key="drift")
-    return Separable(steps, _walk_root(years, at), key="index")
+    return Separable(steps, _walk_root(years, at, drift_years(years, intervals)), key="index")
 
 
 @remembered
-def _walk_root(years: Floats, at: Floats) -> Floats:
-    return square_root(walk_covariance(years, at, float(np.ptp(years))))
+def _walk_root(years: Floats, at: Floats, span: float) -> Floats:
+    return square_root(walk_covariance(years, at, span))
 
 
 @remembered
@@ -84,12 +88,11 @@ def _nearby_ages_root(mid_ages: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class ErrorModel:
-    """The errors of one forecast, at some of the panel's `ages` and in the years `at`."""
+class CalibratedErrors:
+    """All the sources of one forecast's errors, in the years `at`."""
 
     panel: Panel
     forecast: Forecast
-    ages: Ints
     at: Floats
     estimation: Estimation
     miss: Miss
@@ -103,7 +106,7 @@ class ErrorModel:
         standing = np.where(np.isin(at, years), miss.within[population], miss.standing[population])
         # Part of a year's standing miss is a good or bad year for all nearby ages, as winters are for the old.
         common = np.interp(panel.mid_ages, [40, 80], [0.2, 0.6])[:, None]
-        sources = [
+        return [
             *self.estimation(population, at),
             index_source(panel, self.forecast.period, population, at),
             Separable(nearby * np.sqrt(miss.growing[population]), growth, key="growing", correlated=True),
@@ -112,53 +115,6 @@ class ErrorModel:
             *self._stale(population),
             *([] if self.shocks is None else self.shocks.errors(population, seen, at)),
         ]
-        return [source.at_ages(self.ages) for source in sources]
-
-    def paths(
-        self, populations: Ints, n_paths: int, random: np.random.Generator
-    ) -> Iterator[tuple[int, slice, Floats]]:
-        """Errors (path, age, year), a piece at a time: for one of the populations, and some of the paths."""
-        mixing = square_root(self.miss.correlation[np.ix_(populations, populations)])
-        step = max(int(_NUMBERS_AT_ONCE / len(self.ages) / len(self.at)), 1)
-        # All populations' correlated normals are held at once. They are few beside a population's paths, but add up.
-        batch = max(step * 10 // len(populations), 1)
-        for first in range(0, n_paths, batch):
-            count, shared = min(batch, n_paths - first), dict[Any, Floats]()
-            for rank, population in enumerate(populations):
-                sources = self.sources(population)
-                for source in sources:
-                    if source.key is not None and source.key not in shared:
-                        normals = random.standard_normal(
-                            (len(mixing) if source.correlated else 1, count, *source.shape)
-                        )
-                        shared[source.key] = np.tensordot(mixing, normals, 1) if source.correlated else normals
-                for start in range(0, count, step):
-                    part = slice(start, min(start + step, count))
-                    errors = np.zeros((part.stop - start, len(self.ages), len(self.at)))
-                    for source in sources:
-                        if source.key is None:
-                            errors += source.apply(random.standard_normal((len(errors), *source.shape)))
-                        else:
-                            errors += source.apply(shared[source.key][rank if source.correlated else 0, part])
-                    yield int(population), slice(first + start, first + part.stop), errors
-
-    def root(self, cells: dict[int, tuple[Ints, Ints]]) -> Floats:
-        """Of the covariance of a few (age, year) cells of each population. Paths from it need no whole surfaces."""
-        ends = np.cumsum([len(age) for age, _ in cells.values()])
-        covariance = np.zeros((ends[-1], ends[-1]))
-        earlier: dict[Any, list[tuple[int, slice, Floats]]] = {}
-        for (population, (age, year)), end in zip(cells.items(), ends, strict=True):
-            place = slice(end - len(age), end)
-            for source in self.sources(population):
-                own = source.at_cells(age, year)
-                covariance[place, place] += own @ own.T
-                for other, there, theirs in earlier.get(source.key, []):
-                    shared = own @ theirs.T * (self.miss.correlation[population, other] if source.correlated else 1)
-                    covariance[place, there] += shared
-                    covariance[there, place] += shared.T
-                if source.key is not None:
-                    earlier.setdefault(source.key, []).append((population, place, own))
-        return square_root(covariance)
 
     def _stale(self, population: int) -> list[Source]:
         """What an age adds by having been last seen before the rest of its population."""

@@ -40,6 +40,11 @@ class Shocks:
         years, year = np.unique(periods.start[row] + since_start, return_inverse=True)
         return np.log(np.bincount(row, np.exp(self.at(years)[population[row], age[row], year])) / n_years)
 
+    def n_params(self, panel: Panel) -> float:
+        """Roughly those of a smooth curve over age, for each population's year of shock."""
+        kernel = _smoothing_kernel(panel)
+        return float(self.is_shock.sum() * (1 / kernel.sum(axis=1)).sum())
+
     def taken_from(self, panel: Panel) -> Panel:
         """The panel as it would have been without the shocks."""
         return panel.raised_by(-self.at(panel.periods.start))
@@ -96,6 +101,10 @@ def found_shocks(panel: Panel, chance: Floats, excess: Floats, fading: float) ->
     return Shocks(panel.periods, (size > _NOTABLE) & (chance * size > _NOTABLE_BY_CHANCE), excess, fading)
 
 
+def _smoothing_kernel(panel: Panel) -> Floats:
+    return age_kernel(panel.mid_ages, np.minimum(_SMOOTHING_AGES, 1 + panel.mid_ages))
+
+
 def measure_named_shocks(panel: Panel, is_named: Bools, log_rate: Floats) -> Shocks:
     """Set the named years' deaths against those expected from `log_rate`, and smooth the ratio over age."""
     present = panel.observed & is_named & np.isfinite(log_rate)
@@ -107,6 +116,6 @@ def measure_named_shocks(panel: Panel, is_named: Bools, log_rate: Floats) -> Sho
     def to_total(values: Floats) -> Floats:
         return quotient(total, values.sum(axis=1), 1.0)[:, None]
 
-    kernel = age_kernel(panel.mid_ages, np.minimum(_SMOOTHING_AGES, 1 + panel.mid_ages))
+    kernel = _smoothing_kernel(panel)
     shape = (kernel @ deaths + _PRIOR_DEATHS) / (kernel @ (expected * to_total(expected)) + _PRIOR_DEATHS)
     return Shocks(panel.periods, present.sum(axis=1) > 0, np.log(shape * to_total(shape * expected)), 0.0)
