@@ -4,6 +4,7 @@ Every function takes either form of `y`: deaths and exposure, or rates. For scor
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -12,8 +13,16 @@ from sklearn.metrics import make_scorer
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from skmort._core.typing import Floats
+from skmort._door.predict import predict_interval
 from skmort._door.wrapped import unwrap
-from skmort._estimator.scoring import explained_deviance, mean_deviance, predict_for_scoring, used_rows
+from skmort._estimator.scoring import (
+    explained_deviance,
+    interval_scores,
+    mean_deviance,
+    predict_for_scoring,
+    rows_to_score,
+    used_rows,
+)
 from skmort._input.target import read_target
 
 __all__ = [
@@ -23,6 +32,7 @@ __all__ = [
     "mean_absolute_log_error",
     "mean_poisson_deviance",
     "mean_squared_log_error",
+    "neg_interval_score_scorer",
     "neg_mean_absolute_log_error_scorer",
     "neg_mean_poisson_deviance_scorer",
     "neg_mean_squared_log_error_scorer",
@@ -81,6 +91,59 @@ def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = N
     return float(np.average(log_probability, weights=target.count_weight * target.used))
 
 
+def neg_interval_score_scorer(
+    estimator: Any, X: Any, y: Any, sample_weight: Any = None, *, level: float = 0.95
+) -> float:
+    """Score a model by its prediction intervals, which should be narrow and yet cover the observed rates.
+
+    A row's interval score is the width on the log scale, plus 2 / (1 - level) times any distance by which it misses.
+    A cell without deaths counts as half a death; given rates alone, it is left out with a warning.
+
+    Parameters
+    ----------
+    estimator : fitted estimator, Pipeline or search that ends in a skmort estimator
+    X : frame or array of shape (n_rows, n_columns)
+    y : frame or array of shape (n_rows, 2) or (n_rows,)
+        Deaths and exposure, or rates.
+    sample_weight : array of shape (n_rows,), optional
+        Multiplies each row's score. With rates, it is also the exposure.
+    level : float, default=0.95
+        For another level in a search, pass `functools.partial(neg_interval_score_scorer, level=0.8)`.
+
+    Returns
+    -------
+    float
+        Minus the mean score, which a backtest gives as `interval_score`.
+
+    References
+    ----------
+    Gneiting and Raftery (2007), Strictly proper scoring rules, prediction, and estimation. Journal of the American
+    Statistical Association 102.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from skmort import LeeCarterRegressor
+    >>> from skmort.datasets import load_denmark
+    >>> from skmort.metrics import neg_interval_score_scorer
+    >>> from skmort.model_selection import YearSplit
+    >>> X, y = load_denmark(return_X_y=True)
+    >>> old = X.age.between(60, 89)
+    >>> grid = {"intervals": ["random_walk", "calibrated"]}
+    >>> search = GridSearchCV(LeeCarterRegressor(), grid, cv=YearSplit(2), scoring=neg_interval_score_scorer)
+    >>> search.fit(X[old], y[old]).best_params_
+    {'intervals': 'calibrated'}
+    """
+    used, target = rows_to_score(estimator, X, y, sample_weight)
+    if not target.has_counts:
+        target.without_zeros("Give y as deaths and exposure to keep such rows.")
+    target = target.take(target.used)
+    limits = predict_interval(estimator, used, level, target.exposure if target.noise.has_exposure else None)
+    scores = interval_scores(target.rate, limits, level, target.exposure, target.has_counts)
+    is_scored = target.has_counts | (target.rate > 0)
+    return -float(np.average(scores[is_scored], weights=target.row_weight[is_scored]))
+
+
 def neg_qic_scorer(estimator: Any, X: Any = None, y: Any = None, sample_weight: Any = None) -> float:
     """Score a `GEEMortalityRegressor` by minus its QIC, a property of the training rows; held-out ones are not used."""
     model, _ = unwrap(estimator)
@@ -124,14 +187,17 @@ class _Scorer:
         return self._name
 
 
-def _weights_requested() -> MetadataRequest:
-    request = MetadataRequest(owner="log_likelihood_scorer")
+def _weights_requested(owner: str) -> MetadataRequest:
+    request = MetadataRequest(owner=owner)
     request.score.add_request(param="sample_weight", alias=True)
     return request
 
 
-# With routing on, a plain function is handed only the metadata that it asks for.
-log_likelihood_scorer.get_metadata_routing = _weights_requested  # type: ignore[attr-defined]
+# With routing on, a plain function is handed only the metadata that it asks for. With it off, a search asks each of
+# several scorers whether it takes weights.
+for _scorer in (log_likelihood_scorer, neg_interval_score_scorer, neg_qic_scorer):
+    _scorer.get_metadata_routing = partial(_weights_requested, _scorer.__name__)  # type: ignore[attr-defined]
+    _scorer._accept_sample_weight = lambda: True  # type: ignore[attr-defined]
 d2_poisson_scorer = _Scorer("d2_poisson_scorer", d2_poisson_score, greater_is_better=True)
 neg_mean_poisson_deviance_scorer = _Scorer(
     "neg_mean_poisson_deviance_scorer", mean_poisson_deviance, greater_is_better=False

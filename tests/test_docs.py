@@ -34,10 +34,12 @@ def test_page(page, capsys):
     assert capsys.readouterr().out or pyplot.get_fignums()
 
 
-def test_the_examples_in_the_estimators_docstrings():
-    classes = [getattr(skmort, name) for name in skmort.__all__ if name.endswith("Regressor")]
+def test_the_examples_in_the_docstrings():
+    modules = (skmort, skmort.metrics, skmort.model_selection, skmort.plotting)
+    public = [getattr(module, name) for module in modules for name in module.__all__]
+    classes = [own for own in public if isinstance(own, type)]
     methods = [getattr(own, name, None) for own in classes for name in dir(own) if not name.startswith("_")]
-    texts = {own.__doc__ for own in classes + methods if ">>> import skmort" in (own.__doc__ or "")}
+    texts = {own.__doc__ for own in public + methods if re.search(">>> (import|from) skmort", own.__doc__ or "")}
     runner, parser = doctest.DocTestRunner(), doctest.DocTestParser()
     results = [runner.run(parser.get_doctest(text, {}, text.splitlines()[0], None, 0)) for text in texts]
     assert len(results) >= 10 and not any(result.failed for result in results)

@@ -46,7 +46,9 @@ def test_logs_passed_as_predictions_are_refused():
         metrics.d2_poisson_score(COUNTS, np.log(PREDICTED))
 
 
-SCORERS = {name: getattr(metrics, name) for name in metrics.__all__ if "mean" in name or "d2" in name}
+SCORERS = {
+    name: getattr(metrics, name) for name in metrics.__all__ if "mean" in name or "d2" in name or "interval" in name
+}
 SCORERS = {name: scorer for name, scorer in SCORERS.items() if name.endswith("scorer")}
 
 

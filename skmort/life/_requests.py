@@ -93,7 +93,7 @@ def make_requests(
         groups = None if fitted is None else fitted.groups
         if view.needs_own_rows or groups is None:
             groups = _groups_in_input(view, rows[lives[0]], groups)
-        wanted, sex = np.nan_to_num(ages[lives], nan=groups.start[0]), _sex(view, rows[lives[0]])
+        wanted, sex = np.nan_to_num(ages[lives], nan=groups.start[0]), sex_of(view, rows[lives[0]])
         if closing == "kannisto" and groups.is_open[-1] and (view.is_curve or in_single_ages):
             warn_of_early_end(groups, "The model's")  # its table of single ages no longer shows that group
         if in_single_ages and not view.is_curve:
@@ -101,7 +101,7 @@ def make_requests(
         for table, served in _tables(groups, wanted, view.is_curve):
             _check_table(table, wanted[served], closing)
             own, period = np.unique(rows[lives[served]], return_inverse=True)
-            table, periods = table.take(_needed(table, wanted[served].min())), view.periods.take(own)
+            table, periods = table.take(needed_groups(table, wanted[served].min())), view.periods.take(own)
             request = Request(kind, closing, sex, table, own, periods, period, wanted[served], np.zeros(0))
             requests.append(request if kind == "period" else _for_cohorts(request))
     return requests
@@ -174,7 +174,7 @@ def _single_ages(groups: AgeGroups, closing: str) -> AgeGroups:
     return replace(groups, start=ages, width=np.append(np.ones(len(ages) - 1), groups.end[-1] - ages[-1]))
 
 
-def _needed(groups: AgeGroups, youngest: float) -> Bools:
+def needed_groups(groups: AgeGroups, youngest: float) -> Bools:
     """Single ages below the youngest one wanted matter only to the closing. Wider groups lean on their neighbours."""
     if (groups.width[:-1] > 1).any():
         return np.ones(len(groups), dtype=bool)
@@ -255,7 +255,7 @@ def _warn_of_a_low_end(groups: AgeGroups, m: Floats) -> None:
         )
 
 
-def _sex(view: View, row: int) -> str | None:
+def sex_of(view: View, row: int) -> str | None:
     for position, name in zip(view.roles.labels, view.names[view.population[row]], strict=True):
         if view.table.label(position).lower() in ("sex", "gender") or name.lower() in ("female", "male"):
             return SEXES.get(name.lower())

@@ -1,10 +1,9 @@
 """Judge forecasters on years that they have not seen."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,102 +11,38 @@ from sklearn.base import clone
 from sklearn.model_selection import check_cv
 
 from skmort._core.cells import Periods, whole_if_possible
-from skmort._core.messages import check_level, check_option, listing, replay_warnings, warn
-from skmort._core.noise import HALF_A_DEATH, many_zeros, unit_deviance
+from skmort._core.messages import check_level, listing, replay_warnings, warn
+from skmort._core.noise import many_zeros
 from skmort._core.typing import Floats, Ints
 from skmort._door.predict import predict, predict_interval
 from skmort._door.wrapped import describe, final_step, fit_with_weights, unwrap
 from skmort._estimator.parallel import run_tasks
 from skmort._input.axes import read_periods
 from skmort._input.roles import find_role, names_an_axis
-from skmort._input.table import Table, as_frame, as_table, take_rows
+from skmort._input.table import Table, as_frame, as_table, joint_codes, take_rows
 from skmort._input.target import Target, read_target
+from skmort.model_selection._expectancy import Lives
+from skmort.model_selection._result import Backtest
 from skmort.model_selection._split import YearSplit
 
 _OWN_COLUMNS = ["model", "origin", "horizon", "deaths", "exposure", "observed", "weight", "predicted", "lower", "upper"]
 
 
-@dataclass(frozen=True, repr=False)
-class Backtest:
-    """What `backtest` returns.
+class _Job(NamedTuple):
+    """What every fit is given."""
 
-    Attributes
-    ----------
-    forecasts : pandas.DataFrame
-        One row for each model, origin (the last training year) and test row: `model`, `origin`, `horizon`, the
-        columns of `X`, `deaths` and `exposure` where known, `observed`, `weight`, `predicted`, `lower` and `upper`.
-    fits : pandas.DataFrame
-        One row for each model and origin: `seconds` to fit, `converged`, and the `error` if it failed.
-    level : float or None
-    populations : list of str
-        The columns of `X` that tell populations apart.
-    """
-
-    __module__ = "skmort.model_selection"
-
-    forecasts: pd.DataFrame
-    fits: pd.DataFrame
+    X: Any
+    y: Any
+    sample_weight: Any
+    target: Target
     level: float | None
-    populations: list[str]
+    lives: Lives | None
 
-    @property
-    def failures(self) -> pd.DataFrame:
-        """The model, origin and error of each fit that failed."""
-        return self.fits.loc[self.fits["error"] != "", ["model", "origin", "error"]].reset_index(drop=True)
 
-    def summary(self, by: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """Each model's errors, overall (best first) or in groups.
-
-        Best means by `log_mse`; or by `deviance` where over a tenth of the cells have no deaths.
-
-        Parameters
-        ----------
-        by : str or list of str, optional
-            "horizon", "origin", "age", any other column of `forecasts`, or "population" for all of `populations`.
-
-        Returns
-        -------
-        DataFrame
-            `log_mse` and `bias` are the mean square and mean of log(predicted / observed), with half a death for
-            none. `deviance` is the mean Poisson deviance of a row. `coverage` is the share of observed rates inside
-            the interval. `interval_score` is the interval's width on the log scale, plus 2 / (1 - level) times any
-            distance by which it misses; lower is better. `rows` is lower for a model that failed at some origins,
-            whose figures then are not comparable. Rows count by any `sample_weight`.
-        """
-        rows, keys = self.forecasts, ["model"]
-        for key in [] if by is None else [by] if isinstance(by, str) else by:
-            key = key if key in rows else {name.lower(): name for name in rows.columns}.get(key, key)
-            check_option("by", key, dict.fromkeys([*rows.columns, "population"]))
-            keys += self.populations if key == "population" and key not in rows else [key]
-
-        exposure = rows.get("exposure", 1.0)
-        floor = HALF_A_DEATH / exposure if "exposure" in rows else np.nan  # stands for a zero; NaN leaves it out
-        observed = np.log(rows["observed"].where(rows["observed"] > 0, floor))
-        error = np.log(rows["predicted"]) - observed
-        lower, upper = (np.log(rows[end].mask(rows[end] < floor, floor)) for end in ("lower", "upper"))
-        inside = rows["observed"].between(rows["lower"], rows["upper"])
-        missed = np.maximum(lower - observed, observed - upper).clip(lower=0).where(~inside, 0)
-        measures = pd.DataFrame(
-            {
-                "log_mse": error**2,
-                "bias": error,
-                "deviance": exposure * unit_deviance(rows["observed"], rows["predicted"]),
-                "coverage": inside.astype(float).where(rows["lower"].notna()),
-                "interval_score": upper - lower + 2 / (1 - (self.level or np.nan)) * missed,
-            }
-        )
-        groups = [rows[key] for key in dict.fromkeys(keys)]
-        totals, weights = (
-            part.mul(rows["weight"], axis=0).groupby(groups, observed=True).sum()
-            for part in (measures, measures.notna())
-        )
-        result = (totals / weights).assign(rows=rows.groupby(groups, observed=True).size())
-        ranked_by = "deviance" if many_zeros(rows["observed"].to_numpy()) else "log_mse"
-        return result.sort_values(ranked_by) if by is None else result
-
-    def __repr__(self) -> str:
-        failed = "" if self.failures.empty else f"\n\nFailed:\n{self.failures.to_string(index=False)}"
-        return self.summary().to_string(float_format="{:.4g}".format) + failed
+class _Forecast(NamedTuple):
+    facts: dict[str, Any]
+    rates: pd.DataFrame  # indexed by positions in `X`, as is the next
+    expectancies: pd.DataFrame | None
 
 
 def backtest(
@@ -120,6 +55,8 @@ def backtest(
     *,
     sample_weight: Any = None,
     year: str | int | None = None,
+    life_expectancy_at: float | None = None,
+    random_state: Any = 0,
     progress: bool = True,
 ) -> Backtest:
     """Refit each model at each origin, and forecast the years that follow.
@@ -134,16 +71,32 @@ def backtest(
     cv : splitter or list of (train, test), default=YearSplit()
         A split that tests on years no later than its training ones gets a warning.
     level : float or None, default=0.95
-        Of the prediction intervals. None skips them, which is several times as fast.
+        Of the prediction intervals. None skips them, which is faster.
     n_jobs : int, optional
     year : str or int, optional
         The column of `X` with the year. By default that of `cv`, or else "year".
+    life_expectancy_at : float, optional
+        Also score the period life expectancy at this age, in each population and test year. The age must start a
+        group. Its limits come from 1,000 paths, with the noise of the deaths.
+    random_state : int, RandomState or None, default=0
+        For those paths.
     progress : bool, default=True
         Show a bar once the run has taken a second.
 
     Returns
     -------
     Backtest
+
+    Examples
+    --------
+    >>> from skmort import LeeCarterRegressor
+    >>> from skmort.datasets import load_denmark
+    >>> from skmort.model_selection import backtest
+    >>> X, y = load_denmark(return_X_y=True)
+    >>> old = X.age >= 60
+    >>> result = backtest({"Lee-Carter": LeeCarterRegressor()}, X[old], y[old], life_expectancy_at=65)
+    >>> result.life_expectancies.origin.unique().tolist()
+    [1997, 2002, 2007]
     """
     if level is not None:
         check_level(level)
@@ -161,27 +114,41 @@ def backtest(
     if reason := many_zeros(target.rate[np.concatenate([test for _, test in splits])]):
         warn(f"{reason}. So log_mse and bias favour rates that are too high, and the models are ranked by deviance.")
 
-    exposure = target.exposure if target.noise.has_exposure else None
+    data, populations = _labelled_rows(table, target, year_column, year == "year", list(named.values()))
+    lives = None
+    if life_expectancy_at is not None:
+        tables = joint_codes([periods.start, periods.width, *(data[name] for name in populations)])
+        lives = Lives.at(life_expectancy_at, tables, random_state)
+    job = _Job(X, y, sample_weight, target, level, lives)
     tasks = {
-        (name, fold): (clone(model), X, y, sample_weight, exposure, train, test, level)
+        (name, fold): (clone(model), job, train, test)
         for name, model in named.items()
         for fold, (train, test) in enumerate(splits)
     }
     outcomes = run_tasks(_forecast, tasks, n_jobs, "Backtesting" if progress else None)
 
-    data, populations = _labelled_rows(table, target, year_column, year == "year", list(named.values()))
     latest = periods.take(np.array([train[periods.middle[train].argmax()] for train, _ in splits]))
     origins = whole_if_possible(latest.start)
 
-    forecasts, fits = [], []
+    def labelled(name: str, fold: int, labels: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
+        """`results` are indexed by positions in `X`."""
+        horizon = whole_if_possible(periods.middle[results.index] - latest.middle[fold])
+        first = pd.DataFrame({"model": name, "origin": origins[fold], "horizon": horizon})
+        rest = (own.reset_index(drop=True) for own in (labels.iloc[results.index], results))
+        return pd.concat([first, *rest], axis=1)
+
+    forecasts, expectancies, fits = [], [], []
+    of_tables = data[list(dict.fromkeys([*populations, data.columns[year_column]]))]
     for (name, fold), (result, error, _) in outcomes.items():
-        test, where = splits[fold][1], {"model": name, "origin": origins[fold]}
-        fits.append(where | (result[1] if result else {"seconds": np.nan, "converged": False}) | {"error": error})
-        if result:
-            first = pd.DataFrame(where | {"horizon": whole_if_possible(periods.middle[test] - latest.middle[fold])})
-            forecasts.append(pd.concat([first, data.iloc[test].reset_index(drop=True), result[0]], axis=1))
+        facts = {"seconds": np.nan, "converged": False} if result is None else result.facts
+        fits.append({"model": name, "origin": origins[fold], **facts, "error": error})
+        if result is not None:
+            forecasts.append(labelled(name, fold, data, result.rates))
+            if lives is not None:
+                expectancies.append(labelled(name, fold, of_tables, result.expectancies))
     replay_warnings({f"{name} at {origins[fold]}": outcome.notices for (name, fold), outcome in outcomes.items()})
-    run = Backtest(pd.concat(forecasts, ignore_index=True), pd.DataFrame(fits), level, populations)
+    of_lives = pd.concat(expectancies, ignore_index=True) if expectancies else None
+    run = Backtest(pd.concat(forecasts, ignore_index=True), pd.DataFrame(fits), level, populations, of_lives)
     if len(failures := run.failures):
         cases = listing(f"{row.model} at {row.origin}" for row in failures.itertuples())
         warn(f"Some fits failed and are missing from the summary: {cases}. The first with {failures['error'][0]}")
@@ -245,25 +212,18 @@ def _name_models(models: Any) -> dict[str, Any]:
     return dict(pairs)
 
 
-def _forecast(
-    model: Any,
-    X: Any,
-    y: Any,
-    sample_weight: Any,
-    exposure: Floats | None,
-    train: Ints,
-    test: Ints,
-    level: float | None,
-) -> tuple[pd.DataFrame, dict[str, Any]]:
+def _forecast(model: Any, job: _Job, train: Ints, test: Ints) -> _Forecast:
     start = time.perf_counter()
-    fit_with_weights(model, take_rows(X, train), take_rows(y, train), take_rows(sample_weight, train))
-    final, rows = unwrap(model)[0], take_rows(X, test)
+    fit_with_weights(model, *(take_rows(own, train) for own in (job.X, job.y, job.sample_weight)))
+    final, rows, target = unwrap(model)[0], take_rows(job.X, test), job.target.take(test)
     facts = {"seconds": time.perf_counter() - start, "converged": getattr(final, "converged_", True)}
     rate, interval = predict(model, rows), np.full((len(test), 2), np.nan)
     if rate.shape != test.shape or not (np.isfinite(rate) & (rate > 0)).all():
         raise ValueError(
             "The model must predict one positive rate for each row. Wrap a plain regressor in RateRegressor."
         )
-    if level is not None and hasattr(final, "predict_interval"):
-        interval = predict_interval(model, rows, level, take_rows(exposure, test))
-    return pd.DataFrame({"predicted": rate, "lower": interval[:, 0], "upper": interval[:, 1]}), facts
+    level = job.level if hasattr(final, "predict_interval") else None
+    if level is not None:
+        interval = predict_interval(model, rows, level, target.exposure if target.noise.has_exposure else None)
+    rates = pd.DataFrame({"predicted": rate, "lower": interval[:, 0], "upper": interval[:, 1]}, test)
+    return _Forecast(facts, rates, job.lives and job.lives.score(model, rows, target, test, level))

@@ -21,6 +21,9 @@ from skmort.plotting._display import Display, log_axis, styled, whole_ticks
 _RATE_AXIS = "Death rate (log scale)"
 _VISIBLE_SHOCK = 0.02
 _MEASURES = {
+    "ex_rmse": "Error of life expectancy (years)",
+    "ex_bias": "Bias of life expectancy (years)",
+    "ex_coverage": "Coverage of life expectancy",
     "log_mse": "Mean squared log error",
     "bias": "Mean log(forecast / observed)",
     "deviance": "Mean Poisson deviance",
@@ -206,9 +209,10 @@ class BacktestDisplay(Display):
     @classmethod
     def from_backtest(cls, result: Backtest, *, measure: str = "log_mse", ax: Any = None) -> Self:
         """Draw one column of `result.summary("horizon")`."""
-        check_option("measure", measure, _MEASURES)
-        data = result.summary("horizon")[[measure]].reset_index()
-        data.attrs["target"] = {"coverage": result.level, "bias": 0}.get(measure)
+        by_horizon = result.summary("horizon")
+        check_option("measure", measure, [name for name in _MEASURES if name in by_horizon])
+        data = by_horizon[[measure]].reset_index()
+        data.attrs["target"] = {"coverage": result.level, "bias": 0}.get(measure.removeprefix("ex_"))
         return cls(data).plot(ax)
 
     @classmethod

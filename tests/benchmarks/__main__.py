@@ -6,7 +6,18 @@ import warnings
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")  # one core, for R too
 
-from tests.benchmarks import accuracy, experience, intervals, regression, scale, shocks, smoothing, speed, truth
+from tests.benchmarks import (
+    accuracy,
+    backtests,
+    experience,
+    intervals,
+    regression,
+    scale,
+    shocks,
+    smoothing,
+    speed,
+    truth,
+)
 
 PARTS = {
     part.__name__: part
@@ -20,11 +31,14 @@ PARTS = {
         speed.sweeps,
         speed.gee,
         speed.family,
+        backtests.backtests,
         smoothing.smoothing,
         speed.reading,
         scale.scale,
         accuracy.accuracy,
         intervals.intervals,
+        backtests.textbook,
+        backtests.comparisons,
         shocks.shocks,
         experience.excess,
         truth.truth,
