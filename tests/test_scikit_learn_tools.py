@@ -186,23 +186,38 @@ def test_least_squares_in_a_vote_weighs_by_exposure():
     assert_allclose(vote.predict(X), GEEMortalityRegressor().fit(X, RATES, Y.exposure).predict(X))
 
 
-def relative(model, **options):
-    return model.predict_interval(LATER, **options) / model.predict(LATER)[:, None]
+def spread(model, kind="prediction"):
+    return np.log(model.predict_interval(LATER, 0.9, 1e15, kind)[:, 1] / model.predict(LATER))
 
 
-@pytest.mark.parametrize("options", [{}, {"level": 0.5, "exposure": 500}, {"kind": "confidence"}])
-def test_a_vote_is_as_uncertain_as_its_forecasters(options):
+@pytest.mark.parametrize("kind", ["prediction", "confidence"])
+def test_a_vote_is_as_uncertain_as_its_forecasters(kind):
     members = [
         ("gone", "drop"),
         ("lee_carter", make_pipeline(FunctionTransformer(), LeeCarterRegressor())),
-        ("regression", LogLinearRegressor("sex + age")),
         ("walk", RandomWalkRegressor()),
     ]
-    model = RateRegressor(VotingRegressor(members, weights=[5, 3, 2, 1])).fit(X, Y)
-    first, _, last = model.estimator_.estimators_
-    assert_allclose(
-        relative(model, **options), 0.75 * relative(first[-1], **options) + 0.25 * relative(last, **options)
-    )
+    model = RateRegressor(VotingRegressor(members, weights=[5, 3, 1])).fit(X, Y)
+    first, last = model.estimator_.estimators_
+    of_first = 0.75 * first.predict(LATER) / model.predict(LATER)
+    assert_allclose(spread(model, kind), of_first * spread(first[-1], kind) + (1 - of_first) * spread(last, kind), 1e-5)
+
+
+def test_the_misfit_of_other_members_stays_in_a_vote():
+    members = [("lee_carter", LeeCarterRegressor()), ("regression", LogLinearRegressor("age"))]
+    without, barely = (RateRegressor(VotingRegressor(members, weights=[own, 1])).fit(X, Y) for own in (0, 1e-3))
+    assert_allclose(spread(barely), spread(without), rtol=0.01)
+    assert_allclose(1.645 * np.log(barely.simulate(LATER, 2000, 0)).std(axis=0), spread(without), rtol=0.08)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_member_with_a_rate_near_zero_does_not_blow_up_a_votes_limit():
+    X, y = load_denmark(return_X_y=True)
+    X, y = (own[(X.year > 1997) & (X.age < 30) & (X.sex == "female")] for own in (X, y))
+    town = y.assign(deaths=np.random.default_rng(0).binomial(y.deaths, 0.05), exposure=y.exposure / 20)
+    vote, later = RateRegressor(VotingRegressor(MEMBERS)).fit(X, town), X[X.year == 2012].assign(year=2013)
+    upper = [own.predict_interval(later, exposure=1600)[:, 1] for own in (vote, *vote.estimator_.estimators_)]
+    assert (upper[0] < 2 * np.maximum(*upper[1:]) + 1 / 1600).all()
 
 
 def test_a_forecaster_without_weight_has_no_say():
@@ -216,16 +231,15 @@ def test_a_stack_is_as_uncertain_as_the_forecasters_that_it_relies_on():
     fitted = [("lee_carter", FrozenEstimator(MODEL)), ("walk", FrozenEstimator(RandomWalkRegressor().fit(X, Y)))]
     stack = RateRegressor(StackingRegressor(fitted, LinearRegression(fit_intercept=False), cv="prefit")).fit(X, Y)
     stack.estimator_.final_estimator_.coef_[:] = 1, 0
-    assert_allclose(stack.predict_interval(LATER), MODEL.predict_interval(LATER))
+    assert_allclose(stack.predict_interval(LATER, exposure=5000), MODEL.predict_interval(LATER, exposure=5000), 1e-5)
 
 
-def test_the_paths_of_a_vote_spread_as_its_members_do():
+def test_the_paths_of_a_vote_spread_as_its_limits_do():
     def log_paths(model):
         return np.log(model.simulate(LATER, 2000, random_state=0) / model.predict(LATER))
 
     paths = log_paths(VOTE)
-    variance = np.mean([log_paths(own).var(axis=0) for own in VOTE.estimator_.estimators_], axis=0)
-    assert_allclose(paths.var(axis=0), variance, rtol=0.2)
+    assert_allclose(1.645 * paths.std(axis=0), spread(VOTE), rtol=0.08)
     assert_allclose(paths[:1000].var(axis=0).mean(), paths[1000:].var(axis=0).mean(), rtol=0.2)
     assert VOTE.simulate(LATER, 1, random_state=0).shape == (1, len(LATER))
 

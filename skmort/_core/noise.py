@@ -11,6 +11,8 @@ from skmort._core.cells import Rate
 from skmort._core.typing import Bools, Floats
 
 HALF_A_DEATH = 0.5  # stands for none wherever a logarithm is needed
+ONE_DEVIATION = float(special.erf(2**-0.5))  # the level of limits that lie one standard deviation out
+WITHOUT_NOISE = 1e15  # person-years
 _MANY_ZEROS = 0.1  # the share of cells without deaths from which that stand-in distorts a result
 _NORMAL_FROM = 1e7  # expected deaths beyond which SciPy's Poisson quantile is slow and the normal one exact enough
 

@@ -6,12 +6,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 from sklearn.utils import check_random_state
 
 from skmort._core.cells import AgeGroups, Rate
 from skmort._core.messages import check_whole_number, collect_warnings, listing, warn, warn_once
-from skmort._core.noise import quotient, rate_interval
+from skmort._core.noise import ONE_DEVIATION, WITHOUT_NOISE, quotient, rate_interval
 from skmort._core.typing import Bools, Floats, Ints
 from skmort._door.probes import takes_notice_of_widths
 from skmort._door.regroup import Wanted, from_additive, groups_to_ask, holds_the_rest, regroup, to_additive
@@ -27,7 +27,6 @@ from skmort._input.table import Table, first_rows, joint_codes, rows_by_code, st
 
 _RATES_AT_ONCE = 5_000_000
 _PATHS_FOR_A_SPREAD = 1000
-_WITHOUT_NOISE = 1e15  # person-years
 
 
 class Question:
@@ -130,7 +129,7 @@ class Question:
     def log_variance(self, kind: str) -> Floats:
         """Of each row's log rate: the true one for a "prediction", and the model's mean for "confidence"."""
         rows = self.view.for_model(self._asked)
-        upper = own_interval(self.view.model, rows, special.erf(2**-0.5), _WITHOUT_NOISE, kind)[:, 1]
+        upper = own_interval(self.view.model, rows, ONE_DEVIATION, WITHOUT_NOISE, kind)[:, 1]
         spread = np.log(quotient(self._from_own(upper[None])[0], self.cell_rates, 1.0))
         if self._weights is not None and np.diff(self._weights.indptr).max() > 1 and not self.view.has_features:
             # That was for errors that move in step, as the misfit of features does. The paths show how far they cancel.

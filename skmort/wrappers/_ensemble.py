@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.ensemble import StackingRegressor, VotingRegressor
 
 from skmort._core.messages import warn
+from skmort._core.noise import ONE_DEVIATION, WITHOUT_NOISE, quotient
 from skmort._core.typing import Floats
 from skmort._door.wrapped import Described, unwrap
 
@@ -20,6 +21,11 @@ class Forecaster:
     model: Any
     X: Any  # as the model sees it
     say: float  # in proportion to its weight in the ensemble
+
+    def log_spread(self, kind: str) -> Floats:
+        """The standard deviation of its true log rates, or of their mean."""
+        upper = self.model.predict_interval(self.X, ONE_DEVIATION, WITHOUT_NOISE, kind)[:, 1]
+        return np.log(upper / self.model.predict(self.X))
 
 
 def forecasters_in(model: Any, X: Any = None, say: float = 1.0) -> Iterator[Forecaster]:
@@ -45,25 +51,27 @@ def _shares(ensemble: Any) -> Floats:
     return sizes / (sizes.sum() or 1)
 
 
-def relative_limits(forecasters: list[Forecaster], level: float, exposure: Floats | None, kind: str) -> Floats:
-    """Limits over the rate. The forecasters all miss the same future, so their errors do not average out."""
-    each = [
-        own.model.predict_interval(own.X, level, exposure, kind) / own.model.predict(own.X)[:, None]
-        for own in forecasters
-    ]
-    return np.average(each, axis=0, weights=[own.say for own in forecasters])
+def have_the_whole_say(forecasters: list[Forecaster]) -> bool:
+    return sum(own.say for own in forecasters) > 1 - 1e-9
 
 
-def relative_paths(forecasters: list[Forecaster], n_paths: int, random: np.random.Generator) -> Floats:
-    """Paths over the rate. Each is one forecaster's, since a mean of independent paths would spread too little."""
+def log_spread(forecasters: list[Forecaster], kind: str) -> Floats:
+    """The standard deviation that they give the ensemble's log rates. They miss the same future, so it adds up."""
+    rates = np.array([own.model.predict(own.X) for own in forecasters])
+    say = np.array([[own.say] for own in forecasters])
+    shares = say.sum() * say * rates / (say * rates).sum(axis=0)
+    return (shares * [own.log_spread(kind) for own in forecasters]).sum(axis=0)
+
+
+def log_errors(forecasters: list[Forecaster], n_paths: int, random: np.random.Generator) -> Floats:
+    """Each path is one forecaster's, scaled to the `log_spread`. A mean of independent ones would spread too little."""
     say = np.array([own.say for own in forecasters])
-    counts = random.multinomial(n_paths, say / say.sum())
-    each = [
-        own.model.simulate(own.X, count, random.integers(2**31)) / own.model.predict(own.X)
-        for own, count in zip(forecasters, counts, strict=True)
-        if count
-    ]
-    return random.permutation(np.vstack(each))
+    standardised = []
+    for own, count in zip(forecasters, random.multinomial(n_paths, say / say.sum()), strict=True):
+        if count:
+            errors = np.log(own.model.simulate(own.X, count, random.integers(2**31)) / own.model.predict(own.X))
+            standardised.append(quotient(errors, own.log_spread("prediction")))
+    return random.permutation(np.vstack(standardised)) * log_spread(forecasters, "prediction")
 
 
 def warn_of_an_intercept(model: Any, fitted: Floats) -> None:

@@ -32,7 +32,14 @@ from skmort._input.target import Target, check_units, warn_of_few_deaths
 from skmort._input.weights import settle_weights
 from skmort.tables import _offset
 from skmort.tables._standard import KeepsStandard, StandardModel
-from skmort.wrappers._ensemble import Forecaster, forecasters_in, relative_limits, relative_paths, warn_of_an_intercept
+from skmort.wrappers._ensemble import (
+    Forecaster,
+    forecasters_in,
+    have_the_whole_say,
+    log_errors,
+    log_spread,
+    warn_of_an_intercept,
+)
 from skmort.wrappers._regressors import (
     for_small_rates,
     is_log_linear,
@@ -86,7 +93,7 @@ class RateRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
 
     Choose a regressor with a log link, such as `HistGradientBoostingRegressor(loss="poisson")`. `fit` warns if it does
     not follow the rates. Intervals rest on the training residuals and on 24 refits to fresh noise, made on first use.
-    A vote or a stack with skmort's forecasters in it takes its intervals from those.
+    A vote or a stack with skmort's forecasters in it takes in their errors too.
 
     Death rates are tiny, so the `tol` of a Poisson loss is taken relative to their mean. `PoissonRegressor` is solved
     by Newton's method, and its default `alpha` of 1, which would flatten any rates, means no penalty. A forest draws
@@ -272,10 +279,11 @@ class RateRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
 
     def _predict_interval(self, table: Table, level: float, exposure: Floats | None, kind: str) -> Floats:
         rate, scatter = self._predict(table), self._scatter
-        if forecasters := self._forecasters(table):
-            return rate[:, None] * relative_limits(forecasters, level, exposure, kind)
         miss, usual_exposure = scatter.near(rate)
-        variance = (self._loadings(table, rate) ** 2).sum(axis=0) + miss * (kind == "prediction")
+        forecasters = self._forecasters(table)
+        variance = log_spread(forecasters, kind) ** 2 if forecasters else np.zeros(len(rate))
+        if not have_the_whole_say(forecasters):
+            variance += (self._loadings(table, rate) ** 2).sum(axis=0) + miss * (kind == "prediction")
         variance = variance + _offset.standard_variance(self._standard, table, self._meaning, kind)
         if kind == "confidence" or scatter.exposure is None:
             exposure = None
@@ -285,11 +293,12 @@ class RateRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
 
     def _simulate(self, table: Table, n_paths: int, random: np.random.Generator) -> Floats:
         rate = self._predict(table)
-        if forecasters := self._forecasters(table):
-            return rate * relative_paths(forecasters, n_paths, random)
-        loadings = self._loadings(table, rate)
-        errors = random.standard_normal((n_paths, len(loadings))) @ loadings
-        errors += np.sqrt(self._scatter.near(rate)[0]) * random.standard_normal(errors.shape)
+        forecasters = self._forecasters(table)
+        errors = log_errors(forecasters, n_paths, random) if forecasters else np.zeros((n_paths, len(rate)))
+        if not have_the_whole_say(forecasters):
+            loadings = self._loadings(table, rate)
+            errors += random.standard_normal((n_paths, len(loadings))) @ loadings
+            errors += np.sqrt(self._scatter.near(rate)[0]) * random.standard_normal(errors.shape)
         paths = perturbed(rate, errors, self._meaning.rate)
         return paths * _offset.standard_factors(self._standard, table, self._meaning, n_paths, random)
 
