@@ -57,14 +57,15 @@ def test_the_automatic_models_rows_are_those_of_its_paths():
             assert_allclose(source.at_cells(age, year), forward[:, age, year].T, atol=1e-9)
 
 
-@pytest.mark.parametrize("name", ["lee_carter", "plat"])
+@pytest.mark.parametrize("name", ["lee_carter", "plat", "auto"])
 def test_rough_refits_and_sampled_ages_hardly_move_an_interval(name, monkeypatch):
     X, y = denmark((0, 90), (1993, 2012), "male")
     later = X[X.year == 2012].assign(year=2022)
-    quick = np.diff(np.log(family_model(name).fit(X, y).predict_interval(later, exposure=1e12)))
+    model = AutoMortalityRegressor() if name == "auto" else family_model(name)
+    quick = np.diff(np.log(model.fit(X, y).predict_interval(later, exposure=1e12)))
     monkeypatch.setattr(_family, "_ENOUGH_TO_FORECAST", 0.0)
     monkeypatch.setattr(_calibration, "_sampled_ages", lambda panel, population: np.arange(len(panel.ages)))
-    exact = np.diff(np.log(family_model(name).fit(X, y).predict_interval(later, exposure=1e12)))
+    exact = np.diff(np.log(model.fit(X, y).predict_interval(later, exposure=1e12)))
     assert 0 < np.abs(quick / exact - 1).max() < 0.02
 
 

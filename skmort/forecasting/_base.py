@@ -76,6 +76,7 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
     _shocks: Shocks | None
     shock_years: ShockYears
     _turns = Turns(0.007, 0.0042, per_swing=0.5)
+    _has_smooth_errors = False  # whether the error of the estimates at an age follows from that at nearby ones
     _remedy_for_small_data = (
         "Use AutoMortalityRegressor, which borrows from nearby ages and related populations, or group the ages."
     )
@@ -292,14 +293,16 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
         if self._shocks is not None:
             recurring = self._shocks.recurring(panel)
             panel, fitted = panel.raised_by(recurring), fitted + recurring
-        return measure_miss(panel, fitted, estimation, self._refit, self._settings.fewest_years, self._turns)
+        fewest_years, turns = self._settings.fewest_years, self._turns
+        return measure_miss(panel, fitted, estimation, self._refit, fewest_years, turns, self._has_smooth_errors)
 
     def _errors(self, panel: Panel, forecast: Forecast, cells: Cells) -> ErrorModel:
         ages, intervals = self._error_ages(cells)[0], self._settings.intervals
         if intervals != "calibrated":
+            period = self._textbook_period(panel)
 
             def of_the_walk(population: int) -> list[Source]:
-                return [index_source(panel, forecast.period, population, cells.years, intervals)]
+                return [index_source(panel, period, population, cells.years, intervals)]
 
             return ErrorModel(of_the_walk, ages, cells.years, np.eye(len(panel.populations)))
 
@@ -309,6 +312,10 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
             warn(next(iter(caveats)) + f" There are {len(caveats) - 1} more such cases." * (len(caveats) > 1))
         errors = CalibratedErrors(panel, forecast, cells.years, self._estimates_with_shocks(panel), miss, self._shocks)
         return ErrorModel(errors.sources, ages, cells.years, miss.correlation)
+
+    def _textbook_period(self, panel: Panel) -> Floats:
+        """For a model that offers the textbook interval: the fitted surface whose steps it takes."""
+        raise NotImplementedError
 
     def _errors_of_the_mean(self, panel: Panel, forecast: Forecast, population: int, years: Floats) -> list[Source]:
         """The sources behind a confidence interval."""

@@ -46,7 +46,7 @@ def test_the_likelihood_in_each_form_of_y():
     rate, model = Y.deaths / Y.exposure, AgePeriodCohortRegressor("cbd")
     of_counts = model.fit(X, Y).log_likelihood_
     assert model.fit(X, rate, Y.exposure).log_likelihood_ == pytest.approx(of_counts)
-    assert model.fit(X, Y, np.full(len(X), 2)).log_likelihood_ == pytest.approx(2 * of_counts)
+    assert model.fit(X, Y, np.full(len(X), 1 / len(X))).bic_ == pytest.approx(STMOMO["cbd"]["bic"])
     years = pd.get_dummies(X.year).to_numpy(float)
     plain = sm.OLS(np.log(rate), np.hstack([years, years * X[["age"]].to_numpy()])).fit()
     assert model.fit(X, rate).log_likelihood_ == pytest.approx(plain.llf)
@@ -78,13 +78,16 @@ def test_standard_errors_are_those_of_gnm_and_glm():
         ("plat", "weights"),
         ("lee_carter", "rates"),
         ("apc", "open"),
+        ("plat", "open"),
         ("m6", "holes"),
     ],
 )
 def test_standard_errors_are_the_spread_of_the_estimates(name, form):
     X, y = denmark((70, 81), (1993, 2012), "male")
     if form == "open":
-        X = X.assign(age_width=np.where(X.age == 81, np.inf, 1))
+        rows = pd.concat(denmark((30, 99), (1993, 2012), "male"), axis=1)
+        rows = rows.assign(age=np.minimum(rows.age // 5 * 5, 85)).groupby(["age", "year"], as_index=False)[COUNTS].sum()
+        X, y = rows[["age", "year"]].assign(age_width=np.where(rows.age == 85, np.inf, 5)), rows[COUNTS]
     if form == "holes":
         X, y = (own[np.random.default_rng(0).random(len(y)) > 0.15] for own in (X, y))
     weights = np.where(X.year > 2002, 10, 1.0) if form == "weights" else None
@@ -96,6 +99,20 @@ def test_standard_errors_are_the_spread_of_the_estimates(name, form):
         [flat(own, "se_") for own in fits[:8]], axis=0
     )
     assert 0.9 < np.median(ratio) < 1.1 and 0.7 < ratio.min() < ratio.max() < 1.35
+
+
+def test_an_age_with_two_rows_is_not_taken_for_certain():
+    kept = (X.age < 89) | X.year.isin([1974, 2012])
+    of_squares, of_counts = (LeeCarterRegressor(own).fit(X[kept], Y[kept]) for own in ("svd", "poisson"))
+    assert of_squares.age_effect_se_.iloc[-1] == pytest.approx(of_counts.age_effect_se_.iloc[-1], rel=0.3)
+
+
+def test_a_cohort_models_textbook_interval_takes_the_steps_of_its_indices():
+    model = AgePeriodCohortRegressor("m7", intervals="random_walk").fit(X, Y)
+    u = np.arange(55, 90) - 72
+    steps = model.period_index_.diff().dropna().to_numpy() @ [np.ones(35), u, u**2 - np.mean(u**2)]
+    limits = model.predict_interval(X[X.year == 2012].assign(year=2022))
+    assert_allclose(np.diff(np.log(limits))[:, 0], 2 * 1.959964 * np.sqrt(10) * steps.std(axis=0, ddof=1), rtol=1e-6)
 
 
 def test_standard_errors_do_not_depend_on_other_populations_or_on_storing():

@@ -63,6 +63,7 @@ class AutoMortalityRegressor(PanelRegressor[Posterior]):
     _seeks_shocks: bool
     # It follows the recent pace. So a slow turn surprises it less, and a swing that ends misleads it more.
     _turns = Turns(0.002, 0.001, per_swing=0.8)
+    _has_smooth_errors = True
     _remedy_for_small_data = (
         "Fit a larger, related population with it, or use ParametricLawRegressor('gompertz') on adults."
     )

@@ -12,14 +12,14 @@ from skmort._core.typing import Floats
 class Likelihood(NamedTuple):
     value: float  # its logarithm
     n_params: float
-    n_rows: float
+    n_rows: int
 
 
 def poisson_likelihood(panel: Panel, deviance: float, n_params: float) -> Likelihood:
-    """That of a perfect fit, less half the deviance. Deaths may be fractional."""
+    """That of a perfect fit, less half the deviance. Deaths may be fractional, and the weights' unit drops out."""
     deaths, weight = panel.deaths[panel.observed], panel.count_weight[panel.observed]
     perfect = weight @ (special.xlogy(deaths, deaths) - deaths - special.gammaln(deaths + 1))
-    return Likelihood(float(perfect - deviance / 2), n_params, float(weight.sum()))
+    return Likelihood(float((perfect - deviance / 2) / weight.mean()), n_params, len(weight))
 
 
 def normal_likelihood(panel: Panel, fitted: Floats, n_params: float) -> Likelihood:
@@ -29,4 +29,4 @@ def normal_likelihood(panel: Panel, fitted: Floats, n_params: float) -> Likeliho
         variance = np.mean(weight[seen] * residual[seen] ** 2)
         with np.errstate(divide="ignore"):
             value -= (np.log(2 * np.pi * variance / weight[seen]) + 1).sum() / 2
-    return Likelihood(float(value), n_params + len(panel.populations), float(panel.observed.sum()))
+    return Likelihood(float(value), n_params + len(panel.populations), int(panel.observed.sum()))

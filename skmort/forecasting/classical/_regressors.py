@@ -30,8 +30,9 @@ class LeeCarterRegressor(FamilyRegressor):
         Forecast on from the fitted or from the last observed rates.
     intervals : {"calibrated", "random_walk", "random_walk_and_drift"}, default="calibrated"
         What prediction intervals and paths hold. "calibrated" includes what the model has missed in its own past.
-        "random_walk" is the textbook interval: the steps of the period indices alone, as StMoMo gives it. The last
-        adds the error of their drift. Those two are much too narrow, and hold Poisson noise only given `exposure`.
+        "random_walk" is the textbook interval: the steps of the period indices alone, as StMoMo gives it for models
+        without a cohort effect. The last adds the error of their drift. Those two are much too narrow, and hold Poisson
+        noise only given `exposure`.
     shock_years : list of years, "auto" or None, default=None
         Years such as those of a pandemic, which set neither the trend nor the start of the forecast. Named years are
         left out of the fit. "auto" finds shocks and lets them fade. None takes every year as it is, and warns if the
@@ -109,8 +110,9 @@ class AgePeriodCohortRegressor(FamilyRegressor):
         Forecast on from the fitted or from the last observed rates.
     intervals : {"calibrated", "random_walk", "random_walk_and_drift"}, default="calibrated"
         What prediction intervals and paths hold. "calibrated" includes what the model has missed in its own past.
-        "random_walk" is the textbook interval: the steps of the period indices alone, as StMoMo gives it. The last
-        adds the error of their drift. Those two are much too narrow, and hold Poisson noise only given `exposure`.
+        "random_walk" is the textbook interval: the steps of the period indices alone, as StMoMo gives it for models
+        without a cohort effect. The last adds the error of their drift. Those two are much too narrow, and hold Poisson
+        noise only given `exposure`.
     shock_years : list of years, "auto" or None, default=None
         Years such as those of a pandemic, which set neither the trend nor the start of the forecast. Named years are
         left out of the fit. "auto" finds shocks and lets them fade. None takes every year as it is, and warns if the

@@ -80,11 +80,13 @@ def measure_miss(
     refit: Refit,
     fewest_years: int,
     turns: Turns,
+    is_smooth: bool,
 ) -> Miss:
-    """`refit` needs at least `fewest_years` of each population."""
+    """`refit` needs at least `fewest_years` of each population. `is_smooth` says that `estimation` is so over age."""
     within, swings = residual_variance(panel, fitted), past_swings(panel)
     caveats: list[list[str]] = [[] for _ in panel.populations]
-    trials = list(_trials(panel, _estimation_by_horizon(panel, estimation), refit, fewest_years, caveats))
+    estimated = _estimation_by_horizon(panel, estimation, is_smooth)
+    trials = list(_trials(panel, estimated, refit, fewest_years, caveats))
 
     standing, growing, tried = 2 * within, within / TREND_MEMORY, np.zeros(len(caveats), dtype=bool)
     past_errors = [swings.by_band]
@@ -157,7 +159,7 @@ def _split_misses(panel: Panel, trial: Trial, within: Floats) -> tuple[Floats, F
     return standing, growing
 
 
-def _estimation_by_horizon(panel: Panel, estimation: Estimation) -> Callable[[int, Floats], Floats]:
+def _estimation_by_horizon(panel: Panel, estimation: Estimation, is_smooth: bool) -> Callable[[int, Floats], Floats]:
     """The estimates' part of the errors, from the whole fit. A refit's is larger, and the rest counts as a miss."""
     known, span = {}, np.ptp(panel.years)
     ahead = np.unique([1, span / 4, span / 2 + 1])
@@ -165,7 +167,7 @@ def _estimation_by_horizon(panel: Panel, estimation: Estimation) -> Callable[[in
     def variance(population: int, horizons: Floats) -> Floats:
         if population not in known:
             last = panel.years[panel.has_year[population]][-1]
-            ages = _sampled_ages(panel, population)
+            ages = _sampled_ages(panel, population) if is_smooth else np.arange(len(panel.ages))
             sampled = total_variance([source.at_ages(ages) for source in estimation(population, last + ahead)])
             known[population] = interpolate(panel.mid_ages[ages], np.nan_to_num(sampled).T, panel.mid_ages).T
         return interpolate(ahead, known[population], horizons)
