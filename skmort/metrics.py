@@ -39,6 +39,8 @@ __all__ = [
     "neg_qic_scorer",
 ]
 
+_LEVEL = 0.95
+
 
 def mean_poisson_deviance(y_true: Any, y_pred: Any, *, sample_weight: Any = None) -> float:
     """Poisson deviance per unit of exposure; per row where the exposure is unknown.
@@ -91,12 +93,10 @@ def log_likelihood_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = N
     return float(np.average(log_probability, weights=target.count_weight * target.used))
 
 
-def neg_interval_score_scorer(
-    estimator: Any, X: Any, y: Any, sample_weight: Any = None, *, level: float = 0.95
-) -> float:
-    """Score a model by its prediction intervals, which should be narrow and yet cover the observed rates.
+def neg_interval_score_scorer(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+    """Score a model by its 95% prediction intervals, which should be narrow and yet cover the observed rates.
 
-    A row's interval score is the width on the log scale, plus 2 / (1 - level) times any distance by which it misses.
+    A row's interval score is the width on the log scale, plus 40 times any distance by which it misses.
     A cell without deaths counts as half a death; given rates alone, it is left out with a warning.
 
     Parameters
@@ -107,8 +107,6 @@ def neg_interval_score_scorer(
         Deaths and exposure, or rates.
     sample_weight : array of shape (n_rows,), optional
         Multiplies each row's score. With rates, it is also the exposure.
-    level : float, default=0.95
-        For another level in a search, pass `functools.partial(neg_interval_score_scorer, level=0.8)`.
 
     Returns
     -------
@@ -138,8 +136,8 @@ def neg_interval_score_scorer(
     if not target.has_counts:
         target.without_zeros("Give y as deaths and exposure to keep such rows.")
     target = target.take(target.used)
-    limits = predict_interval(estimator, used, level, target.exposure if target.noise.has_exposure else None)
-    scores = interval_scores(target.rate, limits, level, target.exposure, target.has_counts)
+    limits = predict_interval(estimator, used, _LEVEL, target.exposure if target.noise.has_exposure else None)
+    scores = interval_scores(target.rate, limits, _LEVEL, target.exposure, target.has_counts)
     is_scored = target.has_counts | (target.rate > 0)
     return -float(np.average(scores[is_scored], weights=target.row_weight[is_scored]))
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from skmort.model_selection._difference import Pairs
 
-WORLDS = ["opposite drifts", "guessed drifts", "noisy levels", "noisy slopes"]
+WORLDS = ["opposite drifts", "guessed drifts", "noisy levels", "noisy slopes", "shared ages"]
 N_AGES, WINDOW = 12, 20
 
 
@@ -23,6 +23,7 @@ def equally_good(world, n_populations, cv, random):
             "opposite drifts": np.reshape([0.005, -0.005], (2, 1, 1, 1)) * ahead,
             "guessed drifts": 0.01 * random.normal(size=(2, 1, 1, 1)) * ahead,
             "noisy levels": 0.2 * past.mean(axis=-1, keepdims=True),
+            "shared ages": 0.2 * past[:, :1].mean(axis=-1, keepdims=True),
             "noisy slopes": 0.1 * slopes * (ahead + WINDOW / 2),
         }[world]
         first, second = (true[..., origin - 1, None] + departure - observed[..., origin : origin + cv.horizon]) ** 2

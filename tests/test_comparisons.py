@@ -9,7 +9,8 @@ import pytest
 import sklearn
 from numpy.testing import assert_allclose
 from scipy import stats
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
+from sklearn.dummy import DummyRegressor
 from sklearn.model_selection import KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 
@@ -23,6 +24,7 @@ from tests.equals import WORLDS, equally_good
 from tests.test_meaning import MODELS, data, pairs
 
 X, Y = denmark((60, 99), (1983, 2012))
+NUMBERED = X.assign(sex=1 * (X.sex == "male"))
 RIVALS = {"lc": LeeCarterRegressor(), "walk": RandomWalkRegressor(), "flat": RandomWalkRegressor(drift=False)}
 
 
@@ -161,6 +163,46 @@ def crude_expectancy(shape):
     return skmort.life_expectancy(skmort.TableRegressor().fit(X[last], y[last]), X[last], 65).life_expectancy
 
 
+def test_numbered_populations_get_their_own_tables(result):
+    models = {
+        "wrapped": skmort.RateRegressor(LeeCarterRegressor(population="sex")),
+        "regression": skmort.LogLinearRegressor("age + year + C(sex)"),
+        "law": skmort.ParametricLawRegressor(),
+    }
+    with pytest.warns(UserWarning, match="no life expectancies for law at 2007. An age comes twice"):
+        run = backtest(models, NUMBERED, Y, YearSplit(1), level=None, life_expectancy_at=65)
+    assert run.populations == ["sex"] and len(run.summary()) == 3
+    expected = result.life_expectancies.query("model == 'lc' and origin == 2007").sort_values(["sex", "year"]).observed
+    for _, rows in run.life_expectancies.groupby("model"):
+        assert_allclose(rows.sort_values(["sex", "year"]).observed, expected)
+
+
+def test_models_of_different_kinds_are_not_compared_in_silence():
+    models = {"lc": LeeCarterRegressor(), "q": skmort.QuasiBinomialRegressor(formula="sex + age + year")}
+    with pytest.warns(UserWarning, match="different kinds of rate"):
+        run = backtest(models, X[X.age < 95], Y[X.age < 95].round(), level=None, life_expectancy_at=65)
+    assert run.compare("lc", "ex_mse").periods.item() == 3
+
+
+class WithoutPaths(BaseEstimator):
+    def fit(self, X, y):
+        return self
+
+    def predict(self, X):
+        return 1e-5 * np.exp(0.1 * X.age.to_numpy())
+
+    def predict_interval(self, X, **options):
+        return np.outer(self.predict(X), [0.5, 2])
+
+
+def test_a_model_without_paths_or_intervals_keeps_its_other_scores():
+    run = backtest({"own": WithoutPaths(), "plain": DummyRegressor()}, X, Y.deaths / Y.exposure, life_expectancy_at=65)
+    own = run.summary().loc["own"]
+    assert own.coverage > 0 and own.ex_rmse > 0 and np.isnan(own.ex_coverage)
+    with pytest.warns(UserWarning, match="share no row with this measure"):
+        run.compare("own", "interval_score")
+
+
 def test_tables_that_cannot_be_made_are_named():
     run = partial(backtest, RandomWalkRegressor(), cv=YearSplit(1, 2), level=None)
     lacking = (X.sex == "male") & (X.year == 2012) & X.age.isin([62, 70])
@@ -175,7 +217,7 @@ def test_tables_that_cannot_be_made_are_named():
     with pytest.raises(ValueError, match="must be one age"):
         run(X, Y, life_expectancy_at=[0, 65])
     with pytest.raises(ValueError, match="An age comes twice"):
-        backtest(skmort.LogLinearRegressor(), X.assign(sex=1 * (X.sex == "male")), Y, level=None, life_expectancy_at=65)
+        backtest(skmort.ParametricLawRegressor(), NUMBERED, Y, level=None, life_expectancy_at=65)
     with pytest.warns(UserWarning, match="rates end at age 70"):
         run(X[X.age < 70], Y[X.age < 70], life_expectancy_at=65)
 
@@ -194,9 +236,3 @@ def test_the_interval_scorer_gives_the_backtests_score(form):
         scores = cross_val_score(model, X, y, cv=cv, scoring=neg_interval_score_scorer, params=params)
     assert np.isfinite(scores).all()
     assert_allclose(-scores, run.summary("origin").interval_score)
-
-
-def test_the_interval_scorer_at_another_level():
-    cv, model = YearSplit(1, 3), RandomWalkRegressor()
-    score = cross_val_score(model, X, Y, cv=cv, scoring=partial(neg_interval_score_scorer, level=0.8))
-    assert_allclose(-score, backtest(model, X, Y, cv, 0.8).summary().interval_score)

@@ -21,7 +21,7 @@ from skmort._input.axes import read_periods
 from skmort._input.roles import find_role, names_an_axis
 from skmort._input.table import Table, as_frame, as_table, joint_codes, take_rows
 from skmort._input.target import Target, read_target
-from skmort.model_selection._expectancy import Lives
+from skmort.model_selection._expectancy import Expectancies, Lives, check_expectancies
 from skmort.model_selection._result import Backtest
 from skmort.model_selection._split import YearSplit
 
@@ -41,8 +41,8 @@ class _Job(NamedTuple):
 
 class _Forecast(NamedTuple):
     facts: dict[str, Any]
-    rates: pd.DataFrame  # indexed by positions in `X`, as is the next
-    expectancies: pd.DataFrame | None
+    rates: pd.DataFrame  # indexed by positions in `X`
+    expectancies: Expectancies | str  # or why there are none
 
 
 def backtest(
@@ -137,17 +137,24 @@ def backtest(
         rest = (own.reset_index(drop=True) for own in (labels.iloc[results.index], results))
         return pd.concat([first, *rest], axis=1)
 
-    forecasts, expectancies, fits = [], [], []
-    of_tables = data[list(dict.fromkeys([*populations, data.columns[year_column]]))]
+    forecasts, expectancies, fits = [], {}, []
     for (name, fold), (result, error, _) in outcomes.items():
         facts = {"seconds": np.nan, "converged": False} if result is None else result.facts
         fits.append({"model": name, "origin": origins[fold], **facts, "error": error})
         if result is not None:
             forecasts.append(labelled(name, fold, data, result.rates))
-            if lives is not None:
-                expectancies.append(labelled(name, fold, of_tables, result.expectancies))
+            expectancies[name, fold] = result.expectancies
     replay_warnings({f"{name} at {origins[fold]}": outcome.notices for (name, fold), outcome in outcomes.items()})
-    of_lives = pd.concat(expectancies, ignore_index=True) if expectancies else None
+
+    of_lives = None
+    if lives is not None:
+        check_expectancies({f"{name} at {origins[fold]}": own for (name, fold), own in expectancies.items()})
+        scored = {key: own for key, own in expectancies.items() if isinstance(own, Expectancies)}
+        populations = list(
+            dict.fromkeys(populations + [data.columns[i] for own in scored.values() for i in own.labels])
+        )
+        labels = data[list(dict.fromkeys([*populations, data.columns[year_column]]))]
+        of_lives = pd.concat([labelled(*key, labels, own.table) for key, own in scored.items()], ignore_index=True)
     run = Backtest(pd.concat(forecasts, ignore_index=True), pd.DataFrame(fits), level, populations, of_lives)
     if len(failures := run.failures):
         cases = listing(f"{row.model} at {row.origin}" for row in failures.itertuples())
@@ -226,4 +233,7 @@ def _forecast(model: Any, job: _Job, train: Ints, test: Ints) -> _Forecast:
     if level is not None:
         interval = predict_interval(model, rows, level, target.exposure if target.noise.has_exposure else None)
     rates = pd.DataFrame({"predicted": rate, "lower": interval[:, 0], "upper": interval[:, 1]}, test)
-    return _Forecast(facts, rates, job.lives and job.lives.score(model, rows, target, test, level))
+    try:
+        return _Forecast(facts, rates, "" if job.lives is None else job.lives.score(model, rows, target, test, level))
+    except ValueError as error:  # its rates can still be scored
+        return _Forecast(facts, rates, str(error))

@@ -6,9 +6,10 @@ The rows of a backtest are not independent, so its sample is far smaller than th
   This part is measured between origins, from their slowest waves (Lazarus, Lewis, Stock and Watson 2018). Where no
   horizons overlap, that is Student's t test on the origins' means.
 - through the fits. Origins share most of their training data, so a model's luck with a population or an age stays with
-  it at every origin. This part is measured between populations, or if they are few between neighbouring ages.
+  it at every origin. This part is measured between neighbouring ages, and between populations if there are
+  enough. What lasts and is shared more widely than that cannot be told from skill, and counts as skill.
 
-The two variances add up, with Satterthwaite's degrees of freedom.
+The variances add up, with Satterthwaite's degrees of freedom.
 """
 
 from dataclasses import dataclass
@@ -58,7 +59,7 @@ def judge(pairs: Pairs, level: float) -> Difference:
         return Difference(mean, np.nan, np.nan, np.nan, periods)
 
     influence = pairs.weight * (pairs.difference - mean) / pairs.weight.sum()
-    parts = _of_the_years(influence, pairs, periods), _of_the_fits(influence, pairs)
+    parts = [_of_the_years(influence, pairs, periods), _of_ages(influence, pairs), _of_populations(influence, pairs)]
     variance = sum(part.value for part in parts)
     if variance == 0:
         return Difference(mean, mean, mean, float(mean == 0), periods)
@@ -89,12 +90,15 @@ def _of_the_years(influence: Floats, pairs: Pairs, periods: int) -> _Variance:
     return _Variance(scale * np.sum((waves @ np.bincount(origin, influence)) ** 2), df)
 
 
-def _of_the_fits(influence: Floats, pairs: Pairs) -> _Variance:
-    n_populations, n_ages = pairs.population.max() + 1, pairs.age.max() + 1
-    if n_populations >= _ENOUGH_POPULATIONS:
-        return _Variance(n_populations * np.bincount(pairs.population, influence).var(ddof=1), n_populations - 1)
-    # Differences between neighbours leave out what one model truly does better at some ages.
-    by_age = np.bincount(pairs.age, influence)
-    if n_ages < 2:
+def _of_ages(influence: Floats, pairs: Pairs) -> _Variance:
+    """Differences between neighbours leave out what one model truly does better at some ages."""
+    if (n_ages := pairs.age.max() + 1) < 2:
         return _Variance(0.0, 1)
-    return _Variance(n_ages * np.mean(np.diff(by_age) ** 2) / 2, max(2 * (n_ages - 1) // 3, 1))
+    steps = np.diff(np.bincount(pairs.age, influence))
+    return _Variance(n_ages * np.mean(steps**2) / 2, max(2 * len(steps) // 3, 1))
+
+
+def _of_populations(influence: Floats, pairs: Pairs) -> _Variance:
+    if (n_populations := pairs.population.max() + 1) < _ENOUGH_POPULATIONS:
+        return _Variance(0.0, 1)
+    return _Variance(n_populations * np.bincount(pairs.population, influence).var(ddof=1), n_populations - 1)

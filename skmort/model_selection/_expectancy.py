@@ -21,14 +21,21 @@ from skmort._door.observed import observed_groups
 from skmort._door.question import Question
 from skmort._door.scope import Use
 from skmort._door.view import View, read_view
-from skmort._door.wrapped import dispersion_beyond_paths
-from skmort._input.table import rows_by_code
+from skmort._door.wrapped import dispersion_beyond_paths, unwrap
+from skmort._input.table import joint_codes, rows_by_code
 from skmort._input.target import Target
-from skmort.life._requests import needed_groups, sex_of
+from skmort.life._requests import by_population, needed_groups, sex_of
 from skmort.life._table import warn_of_early_end
 
 _N_PATHS = 1000
 _FEW_SURVIVE = 90  # from this age, a table may end at the first group that nobody reached
+
+
+@dataclass(frozen=True)
+class Expectancies:
+    table: pd.DataFrame  # indexed by one of each life table's rows of `X`
+    labels: list[int]  # the columns by which the model tells populations apart
+    rate: Rate  # as which it reads the observed rates
 
 
 @dataclass(frozen=True)
@@ -61,12 +68,13 @@ class Lives:
             raise ValueError(f"life_expectancy_at must be one age, such as 0 or 65; got {age!r}.")
         return cls(float(age), table, check_random_state(random_state).randint(2**31))
 
-    def score(self, model: Any, X: Any, target: Target, test: Ints, level: float | None) -> pd.DataFrame:
-        """`X` and `target` are the rows `test`. Each table's result is indexed by one of those."""
+    def score(self, model: Any, X: Any, target: Target, test: Ints, level: float | None) -> Expectancies:
+        """`X` and `target` are the rows `test`."""
         view = read_view(model, X)
         if (groups := observed_groups(view, target, view.rate)) is None:
             raise ValueError("A life expectancy needs a frame X with a column of ages.")
-        tables = self._find_tables(view, groups, self.table[test])
+        view = view.with_populations(by_population(view)[0].roles.labels)  # numbered ones are known only to the model
+        tables = self._find_tables(view, groups, joint_codes([self.table[test], view.population]))
         asked = np.concatenate([table.rows for table in tables])
         question = Question(view, Use.PREDICT, asked, groups.take(asked))
         has_noise = target.has_counts or (target.noise.has_exposure and _knows_exposure(view))
@@ -80,7 +88,7 @@ class Lives:
 
         observed, predicted = expectancies(np.array([target.rate[asked], question.rates]))
         limits = np.full((2, len(tables)), np.nan)
-        if level is not None:
+        if level is not None and hasattr(unwrap(model)[0], "simulate"):
             random, dispersion, values = np.random.default_rng(self.seed), dispersion_beyond_paths(model), []
             for true in question.paths(_N_PATHS, self.seed, len(test)):
                 rates = true[:, question.cell]
@@ -92,9 +100,8 @@ class Lives:
             warn("Some tables end in a rate of 0, so they have no life expectancy. Give y as deaths and exposure.")
         columns = {"observed": observed, "predicted": predicted, "lower": limits[0], "upper": limits[1]}
         age = whole_if_possible(np.full(len(tables), self.age))
-        return pd.DataFrame({"age": age, **columns}, test[[table.rows[0] for table in tables]]).dropna(
-            subset="observed"
-        )
+        table = pd.DataFrame({"age": age, **columns}, test[[table.rows[0] for table in tables]])
+        return Expectancies(table.dropna(subset="observed"), view.roles.labels, view.rate)
 
     def _find_tables(self, view: View, groups: AgeGroups, code: Ints) -> list[_Table]:
         tables, faults = [], []
@@ -145,3 +152,17 @@ def _as_observed(rates: Floats, exposure: Floats, kind: Rate, random: np.random.
         return random.poisson(np.minimum(rates * exposure, 1e15)) / exposure
     lives = np.maximum(np.round(exposure), 1).astype(np.int64)
     return random.binomial(lives, np.minimum(rates, 1)) / lives
+
+
+def check_expectancies(outcomes: dict[str, Expectancies | str]) -> None:
+    """By model and origin: its result, or why it has none. If none has any, the input is at fault."""
+    faults = {name: own for name, own in outcomes.items() if isinstance(own, str)}
+    if len(faults) == len(outcomes):
+        raise ValueError(next(iter(faults.values())))
+    if faults:
+        warn(f"There are no life expectancies for {listing(faults)}. {next(iter(faults.values()))}")
+    if len(kinds := {own.rate.value: None for own in outcomes.values() if not isinstance(own, str)}) > 1:
+        warn(
+            f"The models read y as different kinds of rate ({listing(kinds, separator='; ')}), so they are scored "
+            "against different life expectancies. Give them all the same `rate`."
+        )

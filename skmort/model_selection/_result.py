@@ -178,7 +178,7 @@ class Backtest:
         rows = self.life_expectancies if measure == "ex_mse" else self.forecasts
         assert rows is not None
         age = pd.Series(_ages(rows), rows.index)
-        alike = [age, *(rows[name] for name in ("origin", "horizon", "observed", *self.populations))]
+        alike = [age, *(rows[name] for name in ("origin", "horizon", *self.populations))]
         repeat = rows.groupby([rows["model"], *alike], observed=True, dropna=False).cumcount()
         return rows[["model", "origin", "horizon"]].assign(
             loss=errors[measure].to_numpy(),
@@ -221,7 +221,11 @@ def _ages(rows: pd.DataFrame) -> Any:
 
 
 def _warn_of_few_periods(periods: pd.Series) -> None:
-    if len(few := periods[periods < FEWEST_PERIODS]):
+    if len(none := periods[periods == 0]):
+        warn(
+            f"{listing(none.index)} and the reference share no row with this measure. One has no intervals, or failed."
+        )
+    if len(few := periods[periods.between(1, FEWEST_PERIODS - 1)]):
         warn(
             f"The comparison with {listing(few.index)} rests on {few.min()} separate period(s) of test years, too few "
             f"to tell skill from chance. It needs {FEWEST_PERIODS} that follow their training years and do not "
