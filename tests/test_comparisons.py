@@ -1,6 +1,7 @@
 """What a backtest says of differences between models, of life expectancies, and of intervals."""
 
 import pickle
+import warnings
 from functools import partial
 
 import numpy as np
@@ -54,6 +55,35 @@ def test_separate_origins_get_students_test():
     assert_allclose(ours, [1.8, *theirs.confidence_interval(0.9), theirs.pvalue, 5])
 
 
+def one_series(differences, step=1.0, horizon=1.0):
+    """A row for each origin and population."""
+    origin, own = np.indices(np.reshape(differences, (len(differences), -1)).shape).reshape(2, -1)
+    ones = np.ones(len(origin))
+    return Pairs(np.ravel(differences), ones, step * origin, horizon * ones, own, 0 * own)
+
+
+def test_populations_that_disagree_widen_the_limits():
+    by_population = np.array([-3.0, 5, 2, -1, 0, 4, 1, 2])
+    ours = judge(one_series(np.tile(by_population, (4, 1)), step=5, horizon=5), 0.95)
+    assert ours.p_value == pytest.approx(stats.ttest_1samp(by_population, 0).pvalue)
+    of_two_periods = judge(one_series(np.tile(by_population, (2, 1)), step=5), 0.95)
+    assert of_two_periods.upper - 1.25 == pytest.approx(stats.t.ppf(0.975, 1) * stats.sem(by_population))
+
+
+def test_the_variance_is_right_on_average_where_horizons_overlap():
+    steps = np.random.default_rng(0).normal(size=(1500, 15))
+    sums = np.array([np.convolve(own, np.ones(5), "valid") for own in steps])
+    results = pd.DataFrame([judge(one_series(own, horizon=5), 0.95) for own in sums])
+    variance = ((results.upper - results.difference) / stats.t.ppf(0.975, 2)) ** 2
+    assert variance.mean() == pytest.approx(results.difference.var(), rel=0.1)
+
+
+def test_weights_count_as_in_the_summary():
+    run = backtest(RIVALS, X, Y, level=None, sample_weight=1.0 + 9 * (X.age > 90))
+    errors = run.summary().log_mse
+    assert run.compare("lc").difference["walk"] == pytest.approx(errors["walk"] - errors["lc"])
+
+
 @pytest.mark.parametrize("world", WORLDS)
 @pytest.mark.parametrize(("n_populations", "n_splits", "horizon", "step"), [(2, 3, 5, 5), (8, 11, 5, 1), (1, 15, 1, 1)])
 def test_equally_good_models_are_seldom_told_apart(world, n_populations, n_splits, horizon, step):
@@ -75,6 +105,12 @@ def test_a_comparison_ignores_row_order_and_the_unit_of_weights(result):
     assert_allclose(shuffled.compare("lc"), result.compare("lc"), rtol=1e-5)
     sorted_by_error = Backtest(result.forecasts.sort_values("predicted"), result.fits, result.level, result.populations)
     assert_allclose(sorted_by_error.compare("lc"), result.compare("lc"))
+
+
+def test_a_comparison_does_not_depend_on_the_name_of_the_age(result):
+    renamed = {name: clone(model).set_params(age="alder") for name, model in RIVALS.items()}
+    run = backtest(renamed, X.rename(columns={"age": "alder"}), Y, level=None)
+    assert_allclose(run.compare("lc"), result.compare("lc"))
 
 
 def test_a_comparison_keeps_to_the_origins_that_both_models_have(result):
@@ -137,13 +173,36 @@ def test_life_expectancies_are_those_that_users_get(result):
     assert rows.horizon["male", 2010] == 3 and "ex_rmse" not in result.summary("age")
 
 
-def test_a_small_populations_observed_life_expectancy_is_covered():
-    cells = pd.MultiIndex.from_product([range(1960, 2020), range(60, 91, 5)], names=["year", "age"]).to_frame(False)
-    rate = 0.01 * np.exp(0.09 * (cells.age - 60))
-    y = pd.DataFrame({"deaths": np.random.default_rng(0).poisson(rate * 200), "exposure": 200.0})
-    cells["age_width"] = 5
-    run = backtest(skmort.ParametricLawRegressor("gompertz"), cells, y, YearSplit(1, 40), 0.8, life_expectancy_at=65)
-    assert 0.7 <= run.summary().ex_coverage.item() <= 0.92
+@pytest.mark.parametrize(
+    ("model", "dispersion"),
+    [
+        (skmort.ParametricLawRegressor("gompertz"), 1),
+        (skmort.LogLinearRegressor("age", family="quasi"), 4),
+        (skmort.QuasiBinomialRegressor(formula="age"), 4),
+        (skmort.BetaBinomialRegressor(formula="age"), 1),
+    ],
+)
+def test_a_small_populations_observed_life_expectancy_is_covered(model, dispersion):
+    cells = pd.MultiIndex.from_product([range(1870, 2020), range(60, 91)], names=["year", "age"]).to_frame(False)
+    expected = 400 * 0.005 * np.exp(0.09 * (cells.age - 60))
+    y = pd.DataFrame({"deaths": dispersion * np.random.default_rng(0).poisson(expected / dispersion), "exposure": 400})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*cells have no deaths")
+        run = backtest(model, cells, y, YearSplit(1, 100), 0.8, life_expectancy_at=65)
+    assert 0.7 <= run.summary().ex_coverage.item() <= 0.9
+
+
+def test_a_last_group_without_deaths_has_half_of_one():
+    last, run = (X.year == 2012) & (X.age == 99), partial(backtest, RandomWalkRegressor(), X, cv=YearSplit(1, 1))
+    none, half = (run(Y.assign(deaths=np.where(last, own, Y.deaths)), life_expectancy_at=65) for own in (0, 0.5))
+    assert_allclose(none.life_expectancies.observed, half.life_expectancies.observed)
+
+
+def test_a_column_that_only_describes_the_age_splits_no_table(result):
+    run = backtest(
+        LeeCarterRegressor(), X.assign(band=(X.age // 10).map("{}0s".format)), Y, None, None, life_expectancy_at=65
+    )
+    assert_allclose(run.life_expectancies.predicted, result.life_expectancies.query("model == 'lc'").predicted)
 
 
 @pairs([name for name in MODELS if name not in ("law", "laws", "smooth")], ["85+", "five by five"])

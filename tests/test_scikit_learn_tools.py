@@ -206,8 +206,14 @@ def test_a_vote_is_as_uncertain_as_its_forecasters(kind):
 def test_the_misfit_of_other_members_stays_in_a_vote():
     members = [("lee_carter", LeeCarterRegressor()), ("regression", LogLinearRegressor("age"))]
     without, barely = (RateRegressor(VotingRegressor(members, weights=[own, 1])).fit(X, Y) for own in (0, 1e-3))
-    assert_allclose(spread(barely), spread(without), rtol=0.01)
-    assert_allclose(1.645 * np.log(barely.simulate(LATER, 2000, 0)).std(axis=0), spread(without), rtol=0.08)
+    assert_allclose(spread(barely), np.hypot(spread(without), spread(MODEL)), rtol=0.01)
+    assert_allclose(1.645 * np.log(barely.simulate(LATER, 2000, 0)).std(axis=0), spread(barely), rtol=0.08)
+
+
+def test_a_vote_of_textbook_members_has_no_noise_either():
+    member = LeeCarterRegressor(intervals="random_walk")
+    vote = RateRegressor(VotingRegressor([("only", member)])).fit(X, Y)
+    assert_allclose(vote.predict_interval(LATER), member.fit(X, Y).predict_interval(LATER), rtol=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -220,9 +226,10 @@ def test_a_member_with_a_rate_near_zero_does_not_blow_up_a_votes_limit():
     assert (upper[0] < 2 * np.maximum(*upper[1:]) + 1 / 1600).all()
 
 
-def test_a_forecaster_without_weight_has_no_say():
+@pytest.mark.parametrize("weight", [0, 1])
+def test_a_forecaster_does_not_silence_the_warning_of_another_members_trend(weight):
     members = [("regression", LogLinearRegressor("sex + age + year")), ("walk", RandomWalkRegressor())]
-    vote = RateRegressor(VotingRegressor(members, weights=[1, 0])).fit(X, Y)
+    vote = RateRegressor(VotingRegressor(members, weights=[1, weight])).fit(X, Y)
     messages = messages_of(lambda: life_expectancy(vote, LATER.head(1), level=0.9, n_paths=100, random_state=0))
     assert any("trend of the regression goes on unchanged" in own for own in messages)
 

@@ -124,6 +124,7 @@ def merge(meanings: Sequence[Meaning]) -> Meaning:
             name: sorted({label for meaning in meanings for label in meaning.own_labels.get(name, [])})
             for name in fullest.own_labels
         },
+        assumes_exposure=any(meaning.assumes_exposure for meaning in meanings),
         has_features=any(meaning.has_features for meaning in meanings),
         tied_to_age=sorted({name for meaning in meanings for name in meaning.tied_to_age}),
         tied_to_year=sorted({name for meaning in meanings for name in meaning.tied_to_year}),

@@ -299,7 +299,7 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
     def _errors(self, panel: Panel, forecast: Forecast, cells: Cells) -> ErrorModel:
         ages, intervals = self._error_ages(cells)[0], self._settings.intervals
         if intervals != "calibrated":
-            period = self._textbook_period(panel)
+            period = self._textbook_period(forecast)
 
             def of_the_walk(population: int) -> list[Source]:
                 return [index_source(panel, period, population, cells.years, intervals)]
@@ -313,7 +313,7 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
         errors = CalibratedErrors(panel, forecast, cells.years, self._estimates_with_shocks(panel), miss, self._shocks)
         return ErrorModel(errors.sources, ages, cells.years, miss.correlation)
 
-    def _textbook_period(self, panel: Panel) -> Floats:
+    def _textbook_period(self, forecast: Forecast) -> Floats:
         """For a model that offers the textbook interval: the fitted surface whose steps it takes."""
         raise NotImplementedError
 

@@ -3,6 +3,8 @@
 import time
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,10 +18,10 @@ from skmort._core.noise import many_zeros
 from skmort._core.typing import Floats, Ints
 from skmort._door.predict import predict, predict_interval
 from skmort._door.wrapped import describe, final_step, fit_with_weights, unwrap
-from skmort._estimator.parallel import run_tasks
+from skmort._estimator.parallel import Outcome, run_tasks
 from skmort._input.axes import read_periods
 from skmort._input.roles import find_role, names_an_axis
-from skmort._input.table import Table, as_frame, as_table, joint_codes, take_rows
+from skmort._input.table import Table, as_frame, as_table, joint_codes, row_codes, take_rows
 from skmort._input.target import Target, read_target
 from skmort.model_selection._expectancy import Expectancies, Lives, check_expectancies
 from skmort.model_selection._result import Backtest
@@ -43,6 +45,31 @@ class _Forecast(NamedTuple):
     facts: dict[str, Any]
     rates: pd.DataFrame  # indexed by positions in `X`
     expectancies: Expectancies | str  # or why there are none
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """The rows of `X`, by which results are labelled."""
+
+    data: pd.DataFrame
+    year_column: int
+    periods: Periods
+    trains: list[Ints]  # by fold
+
+    @cached_property
+    def latest(self) -> Periods:
+        """Each fold's last training period."""
+        return self.periods.take(np.array([train[self.periods.middle[train].argmax()] for train in self.trains]))
+
+    def origin(self, fold: int) -> Any:
+        return whole_if_possible(self.latest.start)[fold]
+
+    def label(self, name: str, fold: int, results: pd.DataFrame, columns: Any = slice(None)) -> pd.DataFrame:
+        """`results` are indexed by positions in `X`."""
+        horizon = whole_if_possible(self.periods.middle[results.index] - self.latest.middle[fold])
+        first = pd.DataFrame({"model": name, "origin": self.origin(fold), "horizon": horizon})
+        labels = self.data.loc[results.index, columns]
+        return pd.concat([first, labels.reset_index(drop=True), results.reset_index(drop=True)], axis=1)
 
 
 def backtest(
@@ -117,8 +144,8 @@ def backtest(
     data, populations = _labelled_rows(table, target, year_column, year == "year", list(named.values()))
     lives = None
     if life_expectancy_at is not None:
-        tables = joint_codes([periods.start, periods.width, *(data[name] for name in populations)])
-        lives = Lives.at(life_expectancy_at, tables, random_state)
+        labels = row_codes(table, [data.columns.get_loc(name) for name in populations])
+        lives = Lives.at(life_expectancy_at, joint_codes([periods.start, periods.width]), labels, random_state)
     job = _Job(X, y, sample_weight, target, level, lives)
     tasks = {
         (name, fold): (clone(model), job, train, test)
@@ -127,39 +154,34 @@ def backtest(
     }
     outcomes = run_tasks(_forecast, tasks, n_jobs, "Backtesting" if progress else None)
 
-    latest = periods.take(np.array([train[periods.middle[train].argmax()] for train, _ in splits]))
-    origins = whole_if_possible(latest.start)
-
-    def labelled(name: str, fold: int, labels: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
-        """`results` are indexed by positions in `X`."""
-        horizon = whole_if_possible(periods.middle[results.index] - latest.middle[fold])
-        first = pd.DataFrame({"model": name, "origin": origins[fold], "horizon": horizon})
-        rest = (own.reset_index(drop=True) for own in (labels.iloc[results.index], results))
-        return pd.concat([first, *rest], axis=1)
-
-    forecasts, expectancies, fits = [], {}, []
-    for (name, fold), (result, error, _) in outcomes.items():
-        facts = {"seconds": np.nan, "converged": False} if result is None else result.facts
-        fits.append({"model": name, "origin": origins[fold], **facts, "error": error})
-        if result is not None:
-            forecasts.append(labelled(name, fold, data, result.rates))
-            expectancies[name, fold] = result.expectancies
-    replay_warnings({f"{name} at {origins[fold]}": outcome.notices for (name, fold), outcome in outcomes.items()})
-
-    of_lives = None
-    if lives is not None:
-        check_expectancies({f"{name} at {origins[fold]}": own for (name, fold), own in expectancies.items()})
-        scored = {key: own for key, own in expectancies.items() if isinstance(own, Expectancies)}
-        populations = list(
-            dict.fromkeys(populations + [data.columns[i] for own in scored.values() for i in own.labels])
-        )
-        labels = data[list(dict.fromkeys([*populations, data.columns[year_column]]))]
-        of_lives = pd.concat([labelled(*key, labels, own.table) for key, own in scored.items()], ignore_index=True)
-    run = Backtest(pd.concat(forecasts, ignore_index=True), pd.DataFrame(fits), level, populations, of_lives)
+    run = _gather(outcomes, _Rows(data, year_column, periods, [train for train, _ in splits]), job, populations)
+    run.forecasts.attrs["age"] = _name_of_age(table, data, list(named.values()))
     if len(failures := run.failures):
         cases = listing(f"{row.model} at {row.origin}" for row in failures.itertuples())
         warn(f"Some fits failed and are missing from the summary: {cases}. The first with {failures['error'][0]}")
     return run
+
+
+def _gather(outcomes: dict[tuple[str, int], Outcome], rows: _Rows, job: _Job, populations: list[str]) -> Backtest:
+    """`outcomes` are by model and fold."""
+    case = {(name, fold): f"{name} at {rows.origin(fold)}" for name, fold in outcomes}
+    replay_warnings({case[key]: outcome.notices for key, outcome in outcomes.items()})
+    fits = []
+    for (name, fold), (result, error, _) in outcomes.items():
+        facts = {"seconds": np.nan, "converged": False} if result is None else result.facts
+        fits.append({"model": name, "origin": rows.origin(fold), **facts, "error": error})
+    results = {key: outcome.result for key, outcome in outcomes.items() if outcome.result is not None}
+    forecasts = pd.concat([rows.label(*key, own.rates) for key, own in results.items()], ignore_index=True)
+    if job.lives is None:
+        return Backtest(forecasts, pd.DataFrame(fits), job.level, populations)
+
+    check_expectancies({case[key]: own.expectancies for key, own in results.items()})
+    scored = {key: own.expectancies for key, own in results.items() if isinstance(own.expectancies, Expectancies)}
+    of_models = [rows.data.columns[position] for own in scored.values() for position in own.labels]
+    populations = list(dict.fromkeys(populations + of_models))
+    columns = list(dict.fromkeys([*populations, rows.data.columns[rows.year_column]]))
+    of_lives = pd.concat([rows.label(*key, own.table, columns) for key, own in scored.items()], ignore_index=True)
+    return Backtest(forecasts, pd.DataFrame(fits), job.level, populations, of_lives)
 
 
 def _warn_of_leaks(periods: Periods, splits: list[tuple[Ints, Ints]]) -> None:
@@ -206,6 +228,13 @@ def _labelled_rows(
     if target.has_counts:
         data = data.assign(deaths=target.deaths, exposure=target.exposure)
     return data.assign(observed=target.rate, weight=target.row_weight), populations
+
+
+def _name_of_age(table: Table, data: pd.DataFrame, models: list[Any]) -> str:
+    """Its column in `data`, if a model names one."""
+    keys = [getattr(final_step(model), "age", None) for model in models]
+    positions = [table.find(key) for key in keys if isinstance(key, str | int)]
+    return next((data.columns[position] for position in positions if position is not None), "age")
 
 
 def _name_models(models: Any) -> dict[str, Any]:

@@ -59,14 +59,15 @@ class Lives:
     """Which life expectancies a backtest scores."""
 
     age: float
-    table: Ints  # by row of `X`, a code for its population and period
+    period: Ints  # a code for each row of `X`, as is the next
+    labels: Ints  # by its text columns
     seed: int
 
     @classmethod
-    def at(cls, age: Any, table: Ints, random_state: Any) -> Self:
+    def at(cls, age: Any, period: Ints, labels: Ints, random_state: Any) -> Self:
         if isinstance(age, bool) or not isinstance(age, numbers.Real) or not float(age) >= 0:
             raise ValueError(f"life_expectancy_at must be one age, such as 0 or 65; got {age!r}.")
-        return cls(float(age), table, check_random_state(random_state).randint(2**31))
+        return cls(float(age), period, labels, check_random_state(random_state).randint(2**31))
 
     def score(self, model: Any, X: Any, target: Target, test: Ints, level: float | None) -> Expectancies:
         """`X` and `target` are the rows `test`."""
@@ -74,7 +75,10 @@ class Lives:
         if (groups := observed_groups(view, target, view.rate)) is None:
             raise ValueError("A life expectancy needs a frame X with a column of ages.")
         view = view.with_populations(by_population(view)[0].roles.labels)  # numbered ones are known only to the model
-        tables = self._find_tables(view, groups, joint_codes([self.table[test], view.population]))
+        code = joint_codes([self.period[test], view.population])
+        if joint_codes([code, groups.start]).max() + 1 < len(test):  # the model pools some populations
+            code = joint_codes([code, self.labels[test]])
+        tables = self._find_tables(view, groups, code)
         asked = np.concatenate([table.rows for table in tables])
         question = Question(view, Use.PREDICT, asked, groups.take(asked))
         has_noise = target.has_counts or (target.noise.has_exposure and _knows_exposure(view))

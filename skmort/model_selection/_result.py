@@ -216,7 +216,7 @@ def _ages(rows: pd.DataFrame) -> Any:
     """The same for all rows if no column is plainly the age."""
     with suppress(ValueError):
         table = as_table(rows)
-        return ages_in(table.columns[table.require("age", "age")], "age")[0]
+        return ages_in(table.columns[table.require("age", rows.attrs.get("age", "age"))], "age")[0]
     return 0
 
 

@@ -56,10 +56,10 @@ def have_the_whole_say(forecasters: list[Forecaster]) -> bool:
 
 
 def log_spread(forecasters: list[Forecaster], kind: str) -> Floats:
-    """The standard deviation that they give the ensemble's log rates. They miss the same future, so it adds up."""
+    """The standard deviation of the ensemble's log rates. All members miss the same future, other kinds too."""
     rates = np.array([own.model.predict(own.X) for own in forecasters])
     say = np.array([[own.say] for own in forecasters])
-    shares = say.sum() * say * rates / (say * rates).sum(axis=0)
+    shares = say * rates / (say * rates).sum(axis=0)
     return (shares * [own.log_spread(kind) for own in forecasters]).sum(axis=0)
 
 

@@ -162,7 +162,8 @@ class RateRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
         self.estimator_ = fit_with_weights(for_small_rates(self.estimator, ratios), X, ratios.rate, weight)
         if (inner := describe(self.estimator_)[0]) is not None:
             self._meaning = replace(self._meaning, rate=inner.rate, pooled=inner.pooled, own_labels=inner.own_labels)
-            self._meaning = replace(self._meaning, follows_forecast=any(forecasters_in(self.estimator_)))
+            if have_the_whole_say(list(forecasters_in(self.estimator_))):  # or another member's trend needs its checks
+                self._meaning = replace(self._meaning, follows_forecast=True, assumes_exposure=inner.assumes_exposure)
         predicted = np.ravel(self.estimator_.predict(X)) * standard
         self._scatter = _measure_scatter(target, predicted)
         fitted = np.maximum(predicted, self._scatter.floor * (predicted <= 0))
@@ -287,7 +288,7 @@ class RateRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
         variance = variance + _offset.standard_variance(self._standard, table, self._meaning, kind)
         if kind == "confidence" or scatter.exposure is None:
             exposure = None
-        elif exposure is None:
+        elif exposure is None and self._meaning.assumes_exposure:
             exposure = usual_exposure
         return rate_interval(rate, variance, level, exposure, self._meaning.rate)
 

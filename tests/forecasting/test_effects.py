@@ -101,18 +101,35 @@ def test_standard_errors_are_the_spread_of_the_estimates(name, form):
     assert 0.9 < np.median(ratio) < 1.1 and 0.7 < ratio.min() < ratio.max() < 1.35
 
 
+def test_deaths_that_lie_on_the_model_keep_their_poisson_errors():
+    exact = Y.assign(deaths=AgePeriodCohortRegressor("cbd").fit(X, Y).predict(X) * Y.exposure)
+    year = exact[X.year == 2000]
+    design = np.vander(np.arange(-17, 18), 2, increasing=True)
+    errors = np.sqrt(np.diag(np.linalg.inv(design.T * year.deaths.to_numpy() @ design)))
+    assert_allclose(AgePeriodCohortRegressor("cbd").fit(X, exact).period_index_se_.loc["male", 2000], errors, 1e-6)
+
+
+def test_an_open_groups_textbook_interval_moves_as_its_forecast_does():
+    X, y = regroup(single_ages(60), range(60, 86))
+    model = AgePeriodCohortRegressor("cbd", intervals="random_walk").fit(X, y)
+    closed, opened = np.diff(np.log(model.predict_interval(pd.DataFrame({"age": [84, 85], "year": 2040}))))[:, 0]
+    assert 0.6 < opened / closed < 0.8
+
+
 def test_an_age_with_two_rows_is_not_taken_for_certain():
     kept = (X.age < 89) | X.year.isin([1974, 2012])
     of_squares, of_counts = (LeeCarterRegressor(own).fit(X[kept], Y[kept]) for own in ("svd", "poisson"))
     assert of_squares.age_effect_se_.iloc[-1] == pytest.approx(of_counts.age_effect_se_.iloc[-1], rel=0.3)
 
 
-def test_a_cohort_models_textbook_interval_takes_the_steps_of_its_indices():
-    model = AgePeriodCohortRegressor("m7", intervals="random_walk").fit(X, Y)
-    u = np.arange(55, 90) - 72
-    steps = model.period_index_.diff().dropna().to_numpy() @ [np.ones(35), u, u**2 - np.mean(u**2)]
-    limits = model.predict_interval(X[X.year == 2012].assign(year=2022))
-    assert_allclose(np.diff(np.log(limits))[:, 0], 2 * 1.959964 * np.sqrt(10) * steps.std(axis=0, ddof=1), rtol=1e-6)
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_bend_that_the_cohort_effect_offsets_is_not_taken_for_steps(external):
+    rows = pd.read_csv(external / "hmd" / "panel.csv.gz").query("country == 'CAN' and sex == 'female'")
+    rows = rows.query("55 <= age <= 89 and 1961 <= year <= 2011")
+    X, later = rows[["age", "year"]], pd.DataFrame({"age": [89], "year": 2040})
+    models = [LeeCarterRegressor(cohort=own, intervals="random_walk").fit(X, rows[COUNTS]) for own in (True, False)]
+    with_cohorts, without = (np.diff(np.log(own.predict_interval(later))).item() for own in models)
+    assert with_cohorts == pytest.approx(without, rel=0.3)
 
 
 def test_standard_errors_do_not_depend_on_other_populations_or_on_storing():

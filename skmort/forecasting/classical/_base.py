@@ -211,14 +211,13 @@ class FamilyRegressor(PanelRegressor[list[PopulationFit]]):
         cells = self._training_cells(panel, self._is_poisson(panel))
         return lambda population, years: family_errors(fits[population], spec, panel, cells[population], years)
 
-    def _textbook_period(self, panel: Panel) -> Floats:
-        """That of `period_index_`, and not of a cohort model's restrained fit."""
-        surfaces = []
-        for fit in self._solution:
-            surfaces.append(fit.at_all_ages(walk(panel.years[fit.years], fit.best.surface.period, panel.years)))
+    def _textbook_period(self, forecast: Forecast) -> Floats:
+        # Not from a cohort model's `period_index_`, whose bends may only offset the cohort effect's, and are no steps.
+        period = forecast.period.copy()
+        for surface, fit in zip(period, self._solution, strict=True):
             if fit.open_group is not None:
-                surfaces[-1][fit.open_group.position] *= fit.open_group.leverages.sum()
-        return np.array(surfaces)
+                surface[fit.open_group.position] *= fit.open_group.leverages.sum()
+        return period
 
     def _record(self, fit: list[PopulationFit], panel: Panel) -> None:
         spec, terms = self._member.specification, Terms.fitted(panel, fit)
