@@ -22,8 +22,7 @@ def predict(model: Any, X: Any) -> Floats:
 
 def _behind_a_pipeline(model: Any, X: Any) -> Question | None:
     """skmort's estimators regroup by themselves, unless a Pipeline keeps the widths of the rows from them."""
-    table = as_table(X)
-    if isinstance(model, Described) or table.find("age_width") is None:
+    if isinstance(model, Described) or as_table(X).find("age_width") is None:
         return None
     meaning, sees_input = describe(model)
     if meaning is None or sees_input:

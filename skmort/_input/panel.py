@@ -8,6 +8,7 @@ import pandas as pd
 
 from skmort._core.cells import AgeGroups, Periods, Rate, whole_if_possible
 from skmort._core.messages import MissingCellsError, listing, rows
+from skmort._core.once import remembered
 from skmort._core.panel import Panel
 from skmort._core.typing import Bools, Floats, Ints
 from skmort._input.features import distinct_periods
@@ -145,12 +146,17 @@ def population_index(panel: Panel, values: Any, name: str) -> pd.Index:
     values = whole_if_possible(values)
     if not panel.label_names:
         return pd.Index(values, name=name)
-    codes, levels = zip(
-        *(np.unique(column, return_inverse=True)[::-1] for column in zip(*panel.populations, strict=True)), strict=True
-    )
+    codes, levels = _label_levels(tuple(panel.populations))
     distinct, own = np.unique(values, return_inverse=True)
-    codes = (*(np.repeat(label, len(values)) for label in codes), np.tile(own, len(panel.populations)))
+    codes = [*(np.repeat(label, len(values)) for label in codes), np.tile(own, len(panel.populations))]
     return pd.MultiIndex([*levels, distinct], codes, names=[*panel.label_names, name], verify_integrity=False)
+
+
+@remembered
+def _label_levels(populations: tuple[tuple[str, ...], ...]) -> tuple[list[Ints], list[pd.Index]]:
+    """For each column of labels: the populations' codes, and the sorted labels. pandas is slow to index text."""
+    found = [np.unique(column, return_inverse=True) for column in zip(*populations, strict=True)]
+    return [codes for _, codes in found], [pd.Index(labels) for labels, _ in found]
 
 
 def without_gaps(labelled: Any) -> Any:

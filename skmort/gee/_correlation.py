@@ -178,7 +178,7 @@ def _stationary(
     whiten: Callable[[Floats, Ints, Floats, Bools], Floats],
 ) -> Structure:
     def matrix(alpha: Floats, waves: Ints) -> Floats:
-        return np.where(_lags(waves) > 0, at_lag(alpha, 1.0 * _lags(waves)), 1.0)
+        return np.where(np.eye(len(waves)), 1.0, at_lag(alpha, 1.0 * _lags(waves)))
 
     return Structure(estimate, matrix, whiten, at_lag)
 

@@ -84,8 +84,7 @@ def fit_gee(panel: Panel, spec: Specification) -> GeeFit:
     fit, independent = solve(problem, spec.structure(panel))
 
     n_params = q * int((known[0] if spec.shared else known).sum()) + len(effect_names)
-    covariance = COVARIANCES[spec.cov_type](problem, fit, independent)
-    by_residuals = covariance if spec.cov_type == "residual" else COVARIANCES["residual"](problem, fit, independent)
+    covariances = {name: COVARIANCES[name](problem, fit, independent) for name in {spec.cov_type, "residual", "robust"}}
     own = np.where(known[..., None], fit.own, np.nan)
     to_paper = to_paper_units(origin, spec.degree, spec.cohort, panel.ages) @ to_basis
     if effects is None:
@@ -100,17 +99,17 @@ def fit_gee(panel: Panel, spec: Specification) -> GeeFit:
         origin=origin,
         to_basis=to_basis,
         own=own,
-        band_covariance=covariance.per_cluster,
-        forecast_covariance=by_residuals.per_cluster,
+        band_covariance=covariances[spec.cov_type].per_cluster,
+        forecast_covariance=covariances["residual"].per_cluster,
         coef=coef,
-        coef_covariance=covariance.blocks(to_paper),
+        coef_covariance=covariances[spec.cov_type].blocks(to_paper),
         effect_names=effect_names,
         alpha=fit.alpha,
         correlation=correlation,
         shrinkage=fit.shrinkage,
         scale=fit.scale,
         n_params=n_params,
-        criteria=information_criteria(problem, fit, independent, n_params),
+        criteria=information_criteria(problem, fit, independent, covariances["robust"].per_cluster, n_params),
         converged=fit.converged,
         carried=_carry_residuals(panel, spec, problem, fit, correlation) if spec.carries_residuals else None,
     )

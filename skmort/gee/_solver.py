@@ -5,12 +5,12 @@ time.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
-from skmort._core.typing import Bools, Floats, Ints
+from skmort._core.typing import Floats, Ints
 from skmort.gee._correlation import STRUCTURES, Residuals, Structure
 from skmort.gee._layout import Covariance, Layout
 
@@ -75,21 +75,21 @@ def solve(problem: Problem, structure: Structure) -> tuple[Solution, Solution]:
 
 
 def _fit_at(problem: Problem, structure: Structure, alpha: Floats) -> Solution:
-    products = _products(problem, partial(structure.whiten, alpha, problem.waves))
+    products = _products(problem, structure, alpha)
     own, effects = problem.layout.solve(products[..., :-1, :-1], products[..., :-1, -1])
     residual = (problem.response - own @ problem.basis.T) * (problem.weight > 0)
     scale = float(np.vdot(problem.weight * residual, residual) / problem.weight.sum())
     return Solution(own, effects, products, residual, scale, alpha)
 
 
-def _products(problem: Problem, whiten: Callable[[Floats, Bools], Floats]) -> Floats:
+def _products(problem: Problem, structure: Structure, alpha: Floats) -> Floats:
     """For each cluster, [basis, response]' V⁻¹ [basis, response]."""
     n_years, q = problem.basis.shape
     response, weight = problem.response.reshape(-1, n_years), problem.weight.reshape(-1, n_years)
     products = np.empty((len(response), q + 1, q + 1))
 
     # Most clusters have the same weight in every year, so one matrix whitens them all.
-    whitener = whiten(np.eye(n_years)[None], np.ones((1, n_years), dtype=bool))[0]
+    whitener = lapack.dtrtri(np.linalg.cholesky(structure.matrix(alpha, problem.waves)), lower=True)[0]
     white_basis, white_response = whitener @ problem.basis, response @ whitener.T
     products[:, :q, :q] = white_basis.T @ white_basis
     products[:, :q, q] = products[:, q, :q] = white_response @ white_basis
@@ -101,7 +101,7 @@ def _products(problem: Problem, whiten: Callable[[Floats, Bools], Floats]) -> Fl
         part = uneven[start : start + step]
         root = np.sqrt(weight[part])
         values = np.concatenate([root[..., None] * problem.basis, (root * response[part])[..., None]], axis=-1)
-        white = whiten(values, root > 0)
+        white = structure.whiten(alpha, problem.waves, values, root > 0)
         products[part] = white.swapaxes(1, 2) @ white
     return products.reshape(*problem.response.shape[:2], q + 1, q + 1)
 
@@ -136,7 +136,7 @@ def _residual_based(problem: Problem, fit: Solution, independent: Solution) -> C
     mistakes that for precision. So nothing is claimed to be better known than under independence.
     """
     count, results = (problem.weight > 0).sum(axis=-1), []
-    for solution in (fit, independent):
+    for solution in [fit] if fit is independent else [fit, independent]:
         explained = (solution.own * (solution.products[..., :-1, -1] + solution.scores)).sum(axis=-1)
         squares = np.maximum(solution.products[..., -1, -1] - explained, 0)
         df = np.maximum(count - (solution.gram * _bread(problem, solution)).sum(axis=(-1, -2)), 0)
@@ -161,10 +161,11 @@ class Criteria(NamedTuple):
     qicc: float
 
 
-def information_criteria(problem: Problem, fit: Solution, independent: Solution, n_params: int) -> Criteria:
-    """The quasi-likelihood and the criteria built on it, as geepack defines them."""
+def information_criteria(
+    problem: Problem, fit: Solution, independent: Solution, robust: Floats, n_params: int
+) -> Criteria:
+    """The quasi-likelihood and the criteria built on it, as geepack defines them. `robust` is by cluster."""
     quasi_likelihood = -float(np.vdot(fit.residual, fit.residual)) / 2
-    robust = _robust(problem, fit, independent).per_cluster
     cic = float(np.vdot(independent.gram, robust) / independent.scale) if independent.scale > 1e-20 else 0.0
     qic, counted = 2 * (cic - quasi_likelihood), n_params + len(fit.alpha)
     spare = int(problem.weight.any(axis=-1).sum()) - counted - 1
