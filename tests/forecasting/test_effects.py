@@ -1,5 +1,6 @@
 """Likelihoods, standard errors and textbook intervals of Lee-Carter and the age-period-cohort models."""
 
+import inspect
 import pickle
 
 import numpy as np
@@ -153,6 +154,7 @@ def test_what_a_model_lacks_is_said():
     case = next(own for own in reference("lee_carter_family.json") if not own["converged"])
     with pytest.warns(ConvergenceWarning):
         model = LeeCarterRegressor(cohort=True).fit(*denmark(case["ages"], case["years"], case["sex"]))
+    assert "aic_" in dict(inspect.getmembers(model))  # as a notebook does, which must not warn
     with pytest.warns(UserWarning, match="standard errors mean little"):
         _ = model.period_index_se_
 

@@ -1,6 +1,7 @@
 """What Lee-Carter and the age-period-cohort models share."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,6 +39,7 @@ from skmort.forecasting.errors._sources import Estimation
 _NOISY = 0.1  # the scatter of log rates
 _STANDS_OUT = 2.0  # the strongest pattern's variance over the next one's
 _SHAPES_LIVES = 0.1  # the sum of rates over ages below which no pattern moves a life expectancy
+_STANDARD_ERRORS = ("age_effect_se_", "age_response_se_", "period_index_se_", "cohort_effect_se_")
 _SPECIFICATIONS = {"lee_carter": LEE_CARTER, "renshaw_haberman": RENSHAW_HABERMAN, **PRESETS}
 
 
@@ -76,26 +78,18 @@ class FamilyRegressor(PanelRegressor[list[PopulationFit]]):
         likelihood = self._likelihood()
         return float(likelihood.n_params * np.log(likelihood.n_rows) - 2 * likelihood.value)
 
-    @property
-    def age_effect_se_(self) -> pd.Series:
-        """The standard errors of `age_effect_`."""
-        return self._errors_of("age_effect_").age_effect().rename("std_error")
-
-    @property
-    def age_response_se_(self) -> pd.Series:
-        """The standard errors of `age_response_`."""
-        return self._errors_of("age_response_").age_response().rename("std_error")
-
-    @property
-    def period_index_se_(self) -> pd.Series | pd.DataFrame:
-        """The standard errors of `period_index_`."""
-        errors = self._errors_of("period_index_").period_index()
+    def __getattr__(self, name: str) -> Any:
+        """Standard errors are no properties, since `dir` and a notebook's display would work out all of those."""
+        if name not in _STANDARD_ERRORS:
+            return super().__getattribute__(name)  # which raises the usual error
+        check_is_fitted(self)
+        term = name.removesuffix("_se_")
+        if f"{term}_" not in vars(self):
+            raise AttributeError(f"The model {self._member.name!r} has no {term}_.")
+        if not self.converged_:
+            warn("The fit did not converge, so its effects are not estimates, and their standard errors mean little.")
+        errors = getattr(self._once.get("standard errors", self._find_standard_errors), term)()
         return errors.rename("std_error") if isinstance(errors, pd.Series) else errors
-
-    @property
-    def cohort_effect_se_(self) -> pd.Series:
-        """The standard errors of `cohort_effect_`."""
-        return self._errors_of("cohort_effect_").cohort_effect().rename("std_error")
 
     def forecast_period_index(self, horizon: int = 20, level: float = 0.95) -> pd.DataFrame:
         """Continue `period_index_` as a random walk with drift.
@@ -147,14 +141,6 @@ class FamilyRegressor(PanelRegressor[list[PopulationFit]]):
 
     def _is_poisson(self, panel: Panel) -> bool:
         return panel.noise.has_exposure and not self._member.least_squares
-
-    def _errors_of(self, attribute: str) -> Terms:
-        check_is_fitted(self)
-        if attribute not in vars(self):
-            raise AttributeError(f"The model {self._member.name!r} has no {attribute}.")
-        if not self.converged_:
-            warn("The fit did not converge, so its effects are not estimates, and their standard errors mean little.")
-        return self._once.get("standard errors", self._find_standard_errors)
 
     def _find_standard_errors(self) -> Terms:
         panel, spec = self._panel, self._member.specification
