@@ -119,8 +119,7 @@ class Question:
         if not is_own.all():
             variance, lives = self.log_variance(kind), None
             # A model of rates alone has learnt their scatter, unless it is a fixed table.
-            is_known = self.view.meaning is not None and self.view.meaning.noise.is_known
-            if kind == "prediction" and (is_known or variance.max() < 1e-10):
+            if kind == "prediction" and (self.view.knows_exposure or variance.max() < 1e-10):
                 is_assumed = exposure is None and getattr(self.view.meaning, "assumes_exposure", True)
                 lives = self._usual_exposure() if is_assumed else exposure
             limits[~is_own] = rate_interval(self.rates, variance, level, lives, self.kind)[~is_own]

@@ -56,6 +56,11 @@ class View:
     def has_features(self) -> bool:
         return self.meaning is None or self.meaning.has_features
 
+    @property
+    def knows_exposure(self) -> bool:
+        """If not, the model has learnt the scatter of its rates, and has that in its limits and paths."""
+        return self.meaning is not None and self.meaning.noise.is_known
+
     @cached_property
     def _labels(self) -> tuple[Ints, list[tuple[str, ...]]]:
         return combine_labels(self.table, self.roles.labels)

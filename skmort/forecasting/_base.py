@@ -151,9 +151,15 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
 
         ages = [with_rates(own, panel.groups.take(known)) for own, known in zip(ages, has_rate, strict=True)]
         self._meaning = Meaning(
-            Rate.CENTRAL, target.noise, columns, ages, panel.populations, whole.periods, Years.FORECAST
+            Rate.CENTRAL,
+            target.noise,
+            columns,
+            ages,
+            panel.populations,
+            whole.periods,
+            Years.FORECAST,
+            assumes_exposure=self._settings.intervals == "calibrated",
         )
-        self._meaning = replace(self._meaning, assumes_exposure=self._settings.intervals == "calibrated")
         self.ages_ = by_age(panel, np.where(has_rate, panel.groups.width, np.nan), "age_width")
         every_year = population_index(whole, whole.periods.start, "year")
         self.shock_years_ = every_year[:0] if self._shocks is None else every_year[self._shocks.is_shock.ravel()]
@@ -344,10 +350,9 @@ class PanelRegressor(MortalityRegressor, Generic[Fit]):
 
         else:
             sources = self._errors(panel, forecast, cells).sources
-            if not panel.noise.is_known:
-                exposure = None  # the noise of the training rates is already in the miss
-            elif exposure is None and not self._meaning.assumes_exposure:
-                pass  # the textbook interval is that of the true rate
+            is_of_true_rate = exposure is None and not self._meaning.assumes_exposure
+            if is_of_true_rate or not panel.noise.is_known:  # the noise of rates alone is already in the miss
+                exposure = None
             elif exposure is None or not self._meaning.noise.is_known:  # the user's may be in another unit
                 exposure = nearest_exposure(self._training.panel, cells)
         variance = np.empty(len(rate))

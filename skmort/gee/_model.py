@@ -9,6 +9,7 @@ from skmort._core.cells import Noise
 from skmort._core.noise import sampling_variance, square_root
 from skmort._core.panel import Panel
 from skmort._core.typing import Floats
+from skmort.forecasting._cohort import position_among
 from skmort.forecasting._forecast import Forecast
 from skmort.forecasting._index import horizon, interpolate, walk
 from skmort.forecasting.errors._sources import ByAge, Source
@@ -130,8 +131,8 @@ def _carry_residuals(panel: Panel, spec: Specification, problem: Problem, fit: S
 def _carry(fit: GeeFit, spec: Specification, panel: Panel, years: Floats, population: int | slice) -> Floats:
     """The conditional means (..., age, year, 1 + q) in the cells that were not seen."""
     assert fit.carried is not None
-    nearest = np.searchsorted(panel.years, years).clip(max=len(panel.years) - 1)
-    was_seen = panel.observed[population][..., nearest] & (panel.years[nearest] == years)
+    position = position_among(panel.years, years)
+    was_seen = panel.observed[population][..., position] & (position >= 0)
     return ~was_seen[..., None] * (_correlation_with(fit, spec, panel, years).T @ fit.carried[population])
 
 

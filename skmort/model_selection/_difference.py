@@ -3,8 +3,8 @@
 The rows of a backtest are not independent, so its sample is far smaller than their number. Chance enters twice:
 
 - through the years. All ages and populations share a good or a bad stretch, and so do origins whose horizons overlap.
-  This part is measured between origins, from their slowest waves (Lazarus, Lewis, Stock and Watson 2018). Where no
-  horizons overlap, that is Student's t test on the origins' means.
+  This part is measured between origins, from their slowest waves (Lazarus, Lewis, Stock and Watson 2018). Where the
+  horizons are five years or more and do not overlap, that is Student's t test on the origins' means.
 - through the fits. Origins share most of their training data, so a model's luck with a population or an age stays with
   it at every origin. This part is measured between neighbouring ages, and between populations if there are
   enough. What lasts and is shared more widely than that cannot be told from skill, and counts as skill.

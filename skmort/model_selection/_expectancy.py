@@ -81,8 +81,9 @@ class Lives:
         tables = self._find_tables(view, groups, code)
         asked = np.concatenate([table.rows for table in tables])
         question = Question(view, Use.PREDICT, asked, groups.take(asked))
-        has_noise = target.has_counts or (target.noise.has_exposure and _knows_exposure(view))
-        least = np.minimum(HALF_A_DEATH / target.exposure, 1) if has_noise else np.full(len(test), np.nan)
+        adds_noise = target.noise.has_exposure and view.knows_exposure
+        has_deaths = target.has_counts or adds_noise
+        least = np.minimum(HALF_A_DEATH / target.exposure, 1) if has_deaths else np.full(len(test), np.nan)
 
         def expectancies(of_asked: Floats) -> Floats:
             rates = np.empty((len(of_asked), len(test)))
@@ -96,7 +97,7 @@ class Lives:
             random, dispersion, values = np.random.default_rng(self.seed), dispersion_beyond_paths(model), []
             for true in question.paths(_N_PATHS, self.seed, len(test)):
                 rates = true[:, question.cell]
-                if has_noise and _knows_exposure(view):
+                if adds_noise:
                     rates = _as_observed(rates, target.exposure[asked] / dispersion, view.rate, random)
                 values.append(expectancies(rates))
             limits = np.quantile(np.vstack(values), [(1 - level) / 2, (1 + level) / 2], axis=0)
@@ -144,11 +145,6 @@ class Lives:
         if groups.holes.any():
             return f"the age groups do not join up after age {listing(groups.start[:-1][groups.holes])}"
         return ""
-
-
-def _knows_exposure(view: View) -> bool:
-    """A model of rates alone has learnt their scatter, and has it in its paths."""
-    return view.meaning is not None and view.meaning.noise.is_known
 
 
 def _as_observed(rates: Floats, exposure: Floats, kind: Rate, random: np.random.Generator) -> Floats:

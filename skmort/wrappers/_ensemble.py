@@ -57,21 +57,27 @@ def have_the_whole_say(forecasters: list[Forecaster]) -> bool:
 
 def log_spread(forecasters: list[Forecaster], kind: str) -> Floats:
     """The standard deviation of the ensemble's log rates. All members miss the same future, other kinds too."""
+    return _combined(forecasters, [own.log_spread(kind) for own in forecasters])
+
+
+def _combined(forecasters: list[Forecaster], spreads: list[Floats]) -> Floats:
+    """Each counts by its share of the rate."""
     rates = np.array([own.model.predict(own.X) for own in forecasters])
     say = np.array([[own.say] for own in forecasters])
     shares = say * rates / (say * rates).sum(axis=0)
-    return (shares * [own.log_spread(kind) for own in forecasters]).sum(axis=0)
+    return (shares * spreads).sum(axis=0)
 
 
 def log_errors(forecasters: list[Forecaster], n_paths: int, random: np.random.Generator) -> Floats:
     """Each path is one forecaster's, scaled to the `log_spread`. A mean of independent ones would spread too little."""
     say = np.array([own.say for own in forecasters])
+    spreads = [own.log_spread("prediction") for own in forecasters]
     standardised = []
-    for own, count in zip(forecasters, random.multinomial(n_paths, say / say.sum()), strict=True):
+    for own, spread, count in zip(forecasters, spreads, random.multinomial(n_paths, say / say.sum()), strict=True):
         if count:
             errors = np.log(own.model.simulate(own.X, count, random.integers(2**31)) / own.model.predict(own.X))
-            standardised.append(quotient(errors, own.log_spread("prediction")))
-    return random.permutation(np.vstack(standardised)) * log_spread(forecasters, "prediction")
+            standardised.append(quotient(errors, spread))
+    return random.permutation(np.vstack(standardised)) * _combined(forecasters, spreads)
 
 
 def warn_of_an_intercept(model: Any, fitted: Floats) -> None:

@@ -153,12 +153,13 @@ class FamilyRegressor(PanelRegressor[list[PopulationFit]]):
 
     def _likelihood(self) -> Likelihood:
         check_is_fitted(self)
+        return self._once.get("likelihood", self._find_likelihood)
+
+    def _find_likelihood(self) -> Likelihood:
         whole, noise = self._training.panel, self._meaning.noise
         n_params = self.n_params_ + (0 if self._shocks is None else self._shocks.n_params(whole))
         if noise is Noise.UNKNOWN:
-            return self._once.get(
-                "likelihood", lambda: normal_likelihood(whole, self._training_log_rates(self._panel), n_params)
-            )
+            return normal_likelihood(whole, self._training_log_rates(self._panel), n_params)
         return poisson_likelihood(whole, self.deviance_ if noise.is_known else np.nan, n_params)
 
     def _takes_logs(self, target: Target) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from skmort._core.panel import Panel
 from skmort._core.typing import Floats, Ints
-from skmort.forecasting._cohort import cohort_smoother
+from skmort.forecasting._cohort import cohort_smoother, position_among
 from skmort.forecasting._index import interpolate, walk
 from skmort.forecasting.classical._family import PopulationFit, born_in, is_fitted
 from skmort.forecasting.classical._surface import Specification
@@ -37,7 +37,7 @@ def _of_each_cohort(fit: PopulationFit, panel: Panel, years: Floats) -> Source:
     errors, born = np.sqrt(estimate.cohort_noise), born_in(fit, panel, cohorts.ages, years)
     trusted, smooth = cohort_smoother(cohorts.born, estimate.surface.cohort_effect, estimate.cohort_cells, errors**2)
     has_own = is_fitted(fit, panel, born, years)
-    position = np.searchsorted(cohorts.born, born).clip(max=len(errors) - 1)
+    position = position_among(cohorts.born, born)
 
     def effects(normals: Floats, ages: Ints) -> Floats:
         own, rows = normals * errors, np.maximum(np.cumsum(fit.ages) - 1, 0)[ages]

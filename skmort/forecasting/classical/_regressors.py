@@ -8,9 +8,7 @@ from skmort._estimator.base import public
 from skmort._estimator.summary import Summary
 from skmort.forecasting._base import INTERVALS, JUMP_OFFS, Settings
 from skmort.forecasting.classical._base import FamilyRegressor, Member
-from skmort.forecasting.classical._family import (
-    PRESETS,
-)
+from skmort.forecasting.classical._family import PRESETS
 from skmort.forecasting.shocks._named import ShockYears
 
 
