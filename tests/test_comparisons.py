@@ -279,6 +279,9 @@ def test_tables_that_cannot_be_made_are_named():
         backtest(skmort.ParametricLawRegressor(), NUMBERED, Y, level=None, life_expectancy_at=65)
     with pytest.warns(UserWarning, match="rates end at age 70"):
         run(X[X.age < 70], Y[X.age < 70], life_expectancy_at=65)
+    rows = X.assign(age=X.age.clip(upper=65)).join(Y).groupby(["sex", "age", "year"], as_index=False).sum()
+    with pytest.warns(UserWarning, match=r"rates end in the open group 65\+"):
+        run(rows[list(X)], rows[COUNTS], life_expectancy_at=60)
 
 
 @pytest.mark.parametrize("form", ["counts", "weighted counts", "rates with exposure", "rates"])

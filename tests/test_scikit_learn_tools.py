@@ -33,8 +33,10 @@ from sklearn.preprocessing import FunctionTransformer
 
 from skmort import (
     GEEMortalityRegressor,
+    GroupedRegressor,
     LeeCarterRegressor,
     LogLinearRegressor,
+    ParametricLawRegressor,
     RandomWalkRegressor,
     RateRegressor,
     life_expectancy,
@@ -232,6 +234,13 @@ def test_a_forecaster_does_not_silence_the_warning_of_another_members_trend(weig
     vote = RateRegressor(VotingRegressor(members, weights=[1, weight])).fit(X, Y)
     messages = messages_of(lambda: life_expectancy(vote, LATER.head(1), level=0.9, n_paths=100, random_state=0))
     assert any("trend of the regression goes on unchanged" in own for own in messages)
+
+
+def test_a_forecaster_does_not_hide_a_member_that_cannot_forecast():
+    members = [("law", GroupedRegressor(ParametricLawRegressor(), "sex")), ("walk", RandomWalkRegressor())]
+    vote = RateRegressor(VotingRegressor(members, weights=[9, 1])).fit(X, Y)
+    assert any("no forecaster" in own for own in messages_of(lambda: life_expectancy(vote, LATER.head(1))))
+    assert not any("no forecaster" in own for own in messages_of(lambda: life_expectancy(vote, X.head(1))))
 
 
 def test_a_stack_is_as_uncertain_as_the_forecasters_that_it_relies_on():

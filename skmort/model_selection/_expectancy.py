@@ -126,8 +126,8 @@ class Lives:
             raise ValueError(f"The test rows give no life expectancy at {self.age:g}: {faults[0]}.")
         if faults:
             warn(f"Some populations or years are left out of the life expectancies. In the first, {faults[0]}.")
-        earliest = min((table.groups for table in tables), key=lambda own: own.end[-1])
-        warn_of_early_end(earliest, "The test", last_rate=np.inf)
+        earliest = min((table.groups for table in tables), key=lambda own: (own.end[-1], own.start[-1]))
+        warn_of_early_end(earliest, "The test")
         return tables
 
     def _usable(self, groups: AgeGroups) -> Ints:

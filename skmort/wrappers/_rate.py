@@ -162,8 +162,11 @@ class RateRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
         self.estimator_ = fit_with_weights(for_small_rates(self.estimator, ratios), X, ratios.rate, weight)
         if (inner := describe(self.estimator_)[0]) is not None:
             self._meaning = replace(self._meaning, rate=inner.rate, pooled=inner.pooled, own_labels=inner.own_labels)
-            if have_the_whole_say(list(forecasters_in(self.estimator_))):  # or another member's trend needs its checks
+            forecasters = list(forecasters_in(self.estimator_))
+            if have_the_whole_say(forecasters):  # or another member's trend needs its checks
                 self._meaning = replace(self._meaning, follows_forecast=True, assumes_exposure=inner.assumes_exposure)
+            elif forecasters:  # their trend would hide a member that has none
+                self._meaning = replace(self._meaning, years=inner.years)
         predicted = np.ravel(self.estimator_.predict(X)) * standard
         self._scatter = _measure_scatter(target, predicted)
         fitted = np.maximum(predicted, self._scatter.floor * (predicted <= 0))

@@ -128,7 +128,9 @@ def test_a_bend_that_the_cohort_effect_offsets_is_not_taken_for_steps(external):
     rows = pd.read_csv(external / "hmd" / "panel.csv.gz").query("country == 'CAN' and sex == 'female'")
     rows = rows.query("55 <= age <= 89 and 1961 <= year <= 2011")
     X, later = rows[["age", "year"]], pd.DataFrame({"age": [89], "year": 2040})
-    models = [LeeCarterRegressor(cohort=own, intervals="random_walk").fit(X, rows[COUNTS]) for own in (True, False)]
+    models = [LeeCarterRegressor(cohort=own, intervals="random_walk") for own in (True, False)]
+    with pytest.warns(UserWarning, match="not StMoMo's"):
+        models = [own.fit(X, rows[COUNTS]) for own in models]
     with_cohorts, without = (np.diff(np.log(own.predict_interval(later))).item() for own in models)
     assert with_cohorts == pytest.approx(without, rel=0.3)
 
@@ -172,6 +174,11 @@ def test_the_textbook_interval_is_stmomos(name):
         paths = np.vstack([model.simulate(cell, n_paths, seed) for seed in range(repeats)])
         assert_allclose(np.quantile(paths, [0.025, 0.975]), limits, rtol=0.012)
     assert np.diff(model.predict_interval(cell, exposure=1000)) > 1.3 * np.diff(limits)
+
+
+def test_a_cohort_model_warns_that_its_textbook_interval_differs():
+    with pytest.warns(UserWarning, match="textbook interval is not StMoMo's"):
+        AgePeriodCohortRegressor("apc", intervals="random_walk_and_drift").fit(X, Y)
 
 
 def test_the_error_of_the_drift_adds_its_share():

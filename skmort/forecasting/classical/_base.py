@@ -218,6 +218,11 @@ class FamilyRegressor(PanelRegressor[list[PopulationFit]]):
         self.period_index_ = terms.period_index()
         if spec.cohort:
             self.cohort_effect_ = terms.cohort_effect()
+        if spec.cohort and self._settings.intervals != "calibrated":
+            warn(
+                "With a cohort effect, the textbook interval is not StMoMo's: it takes the steps of a restrained fit, "
+                "and new cohorts add nothing to it. Use intervals='calibrated', or a model without a cohort effect."
+            )
         self.n_params_ = sum(own.n_params for own in fit)
         self._record_deviance(panel)
         failed = [panel.describe(i) for i, own in enumerate(fit) if not own.best.converged]
