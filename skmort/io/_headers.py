@@ -13,7 +13,7 @@ from ._hints import Renames
 
 KEYS = ("country", "sex", "cohort", "cohort_width", "year", "year_width", "age", "age_width")
 LIFE_TABLE = ("mx", "qx", "ax", "lx", "dx", "Lx", "Tx", "ex")
-VALUES = ("deaths", "exposure", "population", "population_before", "rate", *LIFE_TABLE)
+VALUES = ("deaths", "exposure", "population", "population_before", "rate", *LIFE_TABLE, "improvement")
 RATES = ("rate", "mx", "qx")
 NOTE = re.compile(r"(?<![a-z])((foot)?notes?|flags?|comments?|remarks?|sources?)(?![a-z])", re.I)
 _CODE = re.compile(r"(?<![a-z])(code|id|fips)$", re.I)

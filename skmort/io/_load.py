@@ -77,7 +77,9 @@ def _read_as_issued(
     if not hints.is_shared and {fold(str(name)) for name in named} - {*map(fold, frame.columns), "values"}:
         return None
     notices += document.notices
-    hints = replace(hints, values=None, decimal=hints.decimal or publisher.decimal)
+    # The general reader does not look for improvements, so it is told of them.
+    renames = {name: name for name in frame.columns if name == "improvement"} | dict(hints.renames)
+    hints = replace(hints, values=None, decimal=hints.decimal or publisher.decimal, renames=renames)
     table = table_in_frame(document.name, frame.reset_index(drop=True), hints)
     return (
         replace(table, lines=frame.index.to_numpy()[table.lines] + 1, unit="line", notes=document.notes),

@@ -155,7 +155,8 @@ def parse_values(table: RawTable, position: int, decimal: str | None) -> Numbers
             table.refuse(position, column.codes == numbers, problem)
     else:
         numbers = Numbers(column.astype(float, copy=False))
-    bad = (numbers.values < 0) | np.isinf(numbers.values)
+    may_be_negative = table.headers[position].role == "improvement"
+    bad = ((numbers.values < 0) & (not may_be_negative)) | np.isinf(numbers.values)
     if bad.any():
         row = bad.argmax()
         cell = column.distinct[column.codes[row]] if isinstance(column, Cells) else f"{column[row]:g}"

@@ -60,7 +60,8 @@ def read_table(
     sep : str, optional
         The separator in a text file; " " stands for any spaces.
     values : str, optional
-        What the cells hold when the headers are only years, sexes or ages: "deaths", "exposure", "rate" or "qx".
+        What the cells hold when the headers are only years, sexes or ages: "deaths", "exposure", "rate", "qx" or
+        "improvement".
     rate_per : float, optional
         The number of persons that the rates and probabilities refer to, such as 1000.
     decimal : {".", ","}, optional

@@ -53,6 +53,8 @@ def _scaled(table: RawTable, position: int, decimal: str | None, rate_per: float
                 f"Leave rate_per out, or overrule the header with columns={{{header.text!r}: {header.role!r}}}."
             )
         values = values / unit if unit else values
+    elif numbers.percent and header.role == "improvement":
+        values = values / 100
     elif numbers.percent:
         table.refuse(position, ~np.isnan(values), f"percentages cannot be {header.role}.")
     elif header.unit:

@@ -71,11 +71,12 @@ def read_xml(document: Document) -> pd.DataFrame:
 
 def _tidy(document: Document, name: str, content: str, tables: list[Table]) -> pd.DataFrame:
     document.notes += [name, *(table.description for table in tables)]
-    if not _MORTALITY.search(content) and not document.values:
+    is_scale = "projection scale" in content.lower()
+    if not _MORTALITY.search(content) and not is_scale and not document.values:
         raise ValueError(
             f"{document.name} holds {content!r}, not mortality. To read it as if it did, pass values='qx'."
         )
-    frames = []
+    frames, measure = [], document.measure("improvement" if is_scale else "qx")
     for table in tables:
         if table.scaling.strip() not in ("0", "0.0", ""):
             raise ValueError(f"{document.name} has the scaling factor {table.scaling}, which is not supported.")
@@ -83,7 +84,7 @@ def _tidy(document: Document, name: str, content: str, tables: list[Table]) -> p
             raise ValueError(f"{document.name}: a table does not reach its last row, {table.last}. Download it again.")
         axes = [_AXES.get(axis.lower(), axis) for axis in table.axes]
         kept = [cell for cell in table.cells if cell[2]]
-        records = [dict(zip(axes, labels, strict=False)) | {document.measure("qx"): value} for _, labels, value in kept]
+        records = [dict(zip(axes, labels, strict=False)) | {measure: value} for _, labels, value in kept]
         frames.append(pd.DataFrame(records, [line for line, _, _ in kept], dtype=object))
     if not frames:
         raise ValueError(f"{document.name} holds no table. Download it again.")
