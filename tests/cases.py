@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from skmort import AgePeriodCohortRegressor, LeeCarterRegressor
 from skmort.datasets import load_denmark, load_qatar
@@ -22,6 +23,13 @@ def reference(name):
     return pd.read_csv(path) if path.suffix == ".csv" else json.loads(path.read_text())
 
 
+def external_reference(external, name):
+    """Values for data that are not shipped lie beside those data."""
+    if not (path := external.parent / "reference" / name).exists():
+        pytest.skip("the reference values for external data are absent")
+    return json.loads(path.read_text())
+
+
 @cache
 def _denmark():
     return load_denmark().frame
@@ -32,6 +40,12 @@ def denmark(ages=(0, 99), years=(1974, 2012), sex=None):
     rows = rows[rows.age.between(*ages) & rows.year.between(*years) & ((rows.sex == sex) | (sex is None))]
     rows = rows.reset_index(drop=True)
     return rows[["sex", "age", "year"]], rows[COUNTS]
+
+
+def danish_q(year=2012):
+    """As the peers of the valuations take it: all die at 99."""
+    X, y = denmark(years=(year, year))
+    return X.drop(columns="year"), (y.deaths / (y.exposure + y.deaths / 2)).where(X.age < 99, 1)
 
 
 def binomial_case(case):

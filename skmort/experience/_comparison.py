@@ -114,6 +114,7 @@ def actual_vs_expected(
     sample_weight: Any = None,
     exposure: str | None = None,
     amount: Any = None,
+    full_credibility: float = 1082,
     n_paths: int = 2000,
     random_state: Any = 0,
 ) -> pd.DataFrame:
@@ -137,15 +138,34 @@ def actual_vs_expected(
         Whether `y` holds person-years; lives at the start of each year, which are half the deaths more; or the lives
         that enter each age group and are followed through it. By default the kind that the model was fitted on.
     amount : column or array, optional
-        What each of a row's people counts for, such as their pension. Deaths and limits are then by amounts.
+        What each of a row's people counts for, such as their pension. Deaths, limits and credibility are then by
+        amounts. The people of one row must have the same amount, as they do after `exposures(by=[..., "pension"])`.
+    full_credibility : float, default=1082
+        The deaths that make a ratio by lives fully credible. With 1,082 it is within 5% of the truth nine times in ten.
     n_paths : int, default=2000
     random_state : int, RandomState or None, default=0
 
     Returns
     -------
-    DataFrame with the columns of `by`, `deaths`, `expected`, `ratio` and `excess`
-        The last two each have a `_lower` and an `_upper`.
+    DataFrame with the columns of `by`, `deaths`, `expected`, `ratio`, `excess` and `credibility`
+        The ratio and the excess each have a `_lower` and an `_upper`. The credibility Z is that of limited fluctuation:
+        the root of the deaths over those needed, up to 1. Unequal amounts need more deaths. The credible multiplier
+        for the model's rates is 1 + Z (ratio - 1).
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skmort import TableRegressor
+    >>> from skmort.experience import actual_vs_expected
+    >>> table = TableRegressor().fit(pd.DataFrame({"age": [70, 71, 72]}), [0.02, 0.022, 0.024])
+    >>> X = pd.DataFrame({"age": 70, "pension": [5_000, 20_000]})
+    >>> y = pd.DataFrame({"deaths": [90, 15], "exposure": [4000, 1000]})
+    >>> actual_vs_expected(table, X, y, amount="pension")[["ratio", "credibility"]].round(2)
+       ratio  credibility
+    0   0.94         0.25
     """
+    if not full_credibility > 0:
+        raise ValueError(f"full_credibility must be a number of deaths, such as 1082; got {full_credibility!r}.")
     if level is not None:
         check_level(level)
     table = as_table(X)
@@ -166,14 +186,19 @@ def actual_vs_expected(
     deaths, expected = total(experience.deaths), total(experience.expected)
     ratio, excess = quotient(deaths, expected, np.nan), deaths - expected
     result = result.assign(deaths=deaths, expected=expected, ratio=ratio)
+    unit = quotient(total(amounts * experience.expected), expected, 1.0)  # amounts vary as deaths of this size would
+    n_deaths, n_expected = (
+        np.bincount(group, own * (amounts > 0), len(result)) for own in (experience.deaths, experience.expected)
+    )
+    needed = full_credibility * quotient(unit * n_expected, expected, 1.0)
+    credibility = np.minimum(np.sqrt(n_deaths / needed), 1)
     if level is None:
-        return result.assign(excess=excess)
+        return result.assign(excess=excess, credibility=credibility)
     if experience.groups is not None and not experience.view.has_features:  # those measure their own dispersion
         remedy = "Give one row for each member, with lives in y and any pensions as `amount`."
         warn_of_overdispersion(experience.groups, experience.target, remedy, experience.question.rates)
 
     # Each side's two distances, of the count and of its expectation, add in quadrature: as logs for the ratio.
-    unit = quotient(total(amounts * experience.expected), expected, 1.0)  # amounts vary as deaths of this size would
     counts = count_limits(deaths / unit, level) * unit[:, None]
     cell = experience.question.cell
     totals = sparse.csr_array((amounts * experience.exposure, (group, cell)), (len(result), cell.max() + 1))
@@ -185,7 +210,7 @@ def actual_vs_expected(
         ratios = np.where(deaths[:, None] > 0, ratio[:, None], counts / expected[:, None]) * factors
     excesses = excess[:, None] + [-1, 1] * np.hypot(counts - deaths[:, None], others[:, ::-1] - expected[:, None])
     result = result.assign(ratio_lower=ratios[:, 0], ratio_upper=ratios[:, 1], excess=excess)
-    return result.assign(excess_lower=excesses[:, 0], excess_upper=excesses[:, 1])
+    return result.assign(excess_lower=excesses[:, 0], excess_upper=excesses[:, 1], credibility=credibility)
 
 
 def _warn_of_the_oldest(experience: Experience, group: Ints) -> None:

@@ -1,27 +1,27 @@
 """The regressions against R's glm, MASS, glmmTMB and flexmix."""
 
-import json
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from skmort import BetaBinomialRegressor, BinomialMixtureRegressor, LogLinearRegressor, TableRegressor
 from skmort.datasets import load_qatar
-from tests.cases import COUNTS, area_case, denmark, municipalities, reference, regression_case, whole_lives
+from tests.cases import (
+    COUNTS,
+    area_case,
+    denmark,
+    external_reference,
+    municipalities,
+    reference,
+    regression_case,
+    whole_lives,
+)
 
 RATES = reference("rate_regression.json")["values"]
 MIXED = reference("betabinomial_mixed.json")["values"]
 BY_AREA = "sex + age10 + I(age10**2)"
 
 pytestmark = pytest.mark.filterwarnings("ignore:The deaths vary .* as the Poisson model allows")
-
-
-def of_areas(external, name):
-    """Values for data that do not ship lie beside those data."""
-    if not (path := external.parent / "reference" / name).exists():
-        pytest.skip("the reference values for the areas are absent")
-    return json.loads(path.read_text())
 
 
 def coefficients(model):
@@ -102,14 +102,17 @@ def test_beta_binomials(name, dispersion, random):
 
 def test_random_areas(external):
     X, y = area_case(external)
-    expected = of_areas(external, "rate_regression.json")["values"]["area_poisson_random"]
+    expected = external_reference(external, "rate_regression.json")["values"]["area_poisson_random"]
     check_against_glmmtmb(LogLinearRegressor(BY_AREA, random="id").fit(X, y), expected)
-    expected = of_areas(external, "betabinomial_mixed.json")["values"]["random_area"]
+    expected = external_reference(external, "betabinomial_mixed.json")["values"]["random_area"]
     check_against_glmmtmb(BetaBinomialRegressor(formula=BY_AREA, random="id").fit(X, whole_lives(y)), expected)
 
 
 def test_shrunken_smrs(external):
-    (X, y), expected = area_case(external), of_areas(external, "rate_regression.json")["values"]["area_shrunken_smr"]
+    (X, y), expected = (
+        area_case(external),
+        external_reference(external, "rate_regression.json")["values"]["area_shrunken_smr"],
+    )
     pooled = LogLinearRegressor("sex * C(age)").fit(X, y)
     totals = y.assign(exposure=pooled.predict(X) * y.exposure).groupby(X.id).sum()
     model = LogLinearRegressor(family="negative_binomial").fit(totals[[]], totals)
@@ -132,5 +135,5 @@ def test_the_mixture_for_qatar():
 
 def test_mixtures_for_areas(external):
     men = municipalities(external).query("sex == 'male' and 60 <= age < 70")
-    for expected in of_areas(external, "mixture.json")["areas"]:
+    for expected in external_reference(external, "mixture.json")["areas"]:
         check_against_flexmix(whole_lives(men.groupby("id")[COUNTS].sum()), expected)
