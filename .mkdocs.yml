@@ -19,6 +19,7 @@ nav:
   - scikit-learn.md
   - files.md
   - life-tables.md
+  - valuation.md
   - experience.md
   - plots.md
   - from-r.md

@@ -11,13 +11,14 @@ from skmort.forecasting.classical._random_walk import RandomWalkRegressor
 from skmort.forecasting.classical._regressors import AgePeriodCohortRegressor, LeeCarterRegressor
 from skmort.gee._regressor import GEEMortalityRegressor
 from skmort.laws._regressor import ParametricLawRegressor
-from skmort.life._annuity import annuity
 from skmort.life._expectancy import life_expectancy
 from skmort.life._from_model import predict_life_table
 from skmort.life._table import life_table
 from skmort.loglinear._regressor import LogLinearRegressor
 from skmort.smoothing._regressor import WhittakerRegressor
+from skmort.tables._projected import ProjectedRegressor
 from skmort.tables._regressor import TableRegressor
+from skmort.valuation._results import annuity, assurance, cash_flows
 from skmort.wrappers._grouped import GroupedRegressor
 from skmort.wrappers._rate import RateRegressor
 
@@ -34,13 +35,16 @@ __all__ = [
     "LiLeeRegressor",
     "LogLinearRegressor",
     "ParametricLawRegressor",
+    "ProjectedRegressor",
     "QuasiBinomialRegressor",
     "RandomWalkRegressor",
     "RateRegressor",
     "TableRegressor",
     "WhittakerRegressor",
     "annuity",
+    "assurance",
     "binomial",
+    "cash_flows",
     "datasets",
     "experience",
     "io",

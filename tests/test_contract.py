@@ -37,6 +37,10 @@ ESTIMATORS = {
     "random_walk": (skmort.RandomWalkRegressor(), {"drift": [True, False]}),
     "auto": (skmort.AutoMortalityRegressor(), {"age_width": ["age_width", None]}),
     "grouped": (skmort.GroupedRegressor(skmort.ParametricLawRegressor()), {"estimator__law": ["gompertz", "kannisto"]}),
+    "projected": (
+        skmort.ProjectedRegressor(skmort.GroupedRegressor(skmort.ParametricLawRegressor()), 0.005),
+        {"improvement": [0.01, 0.02]},
+    ),
     "boosting": (
         skmort.RateRegressor(HistGradientBoostingRegressor(loss="poisson", max_iter=25, learning_rate=0.3)),
         {"estimator__max_depth": [2, 4]},

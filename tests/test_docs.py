@@ -35,7 +35,7 @@ def test_page(page, capsys):
 
 
 def test_the_examples_in_the_docstrings():
-    modules = (skmort, skmort.metrics, skmort.model_selection, skmort.plotting)
+    modules = (skmort, skmort.experience, skmort.metrics, skmort.model_selection, skmort.plotting)
     public = [getattr(module, name) for module in modules for name in module.__all__]
     classes = [own for own in public if isinstance(own, type)]
     methods = [getattr(own, name, None) for own in classes for name in dir(own) if not name.startswith("_")]
@@ -52,7 +52,7 @@ def test_the_examples_in_the_docstrings():
         ("qatar", "1.05"),
         ("pakistan", " 85 "),
         ("denmark", "Lee-Carter"),
-        ("pension_scheme", "chi_square"),
+        ("pension_scheme", "lower mortality the value rises"),
         ("small_areas", "Outliers: Area 7"),
         ("excess_deaths", "excess_lower"),
         ("published_groups", "2012 52325"),

@@ -23,6 +23,7 @@ ESTIMATORS = [
     skmort.RandomWalkRegressor(),
     skmort.AutoMortalityRegressor(),
     skmort.GroupedRegressor(skmort.ParametricLawRegressor(), by=[]),
+    skmort.ProjectedRegressor(skmort.ParametricLawRegressor(), multiplier=0.9),
     skmort.RateRegressor(PoissonRegressor()),
 ]
 

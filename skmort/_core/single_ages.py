@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from skmort._core.cells import OLDEST_AGE, AgeGroups
+from skmort._core.cells import OLDEST_AGE, AgeGroups, members_of_open_group
 from skmort._core.typing import Bools, Floats, Ints
 
 _SMOOTHING_ROUNDS = 4  # more would only amplify the noise of crude rates
@@ -17,6 +17,16 @@ def members_of(groups: AgeGroups) -> tuple[Ints, Floats]:
     count = np.where(groups.is_open, to_the_oldest, groups.width).astype(np.intp)
     group = np.repeat(np.arange(len(groups)), count)
     return group, groups.start[group] + np.arange(len(group)) - (np.cumsum(count) - count)[group]
+
+
+def mean_over_deaths(values: Floats, group: Ints, ages: Floats) -> Floats:
+    """From the `members_of` some groups, on the last axis, to those groups. The deaths are a typical table's."""
+    starts = np.flatnonzero(np.diff(group, prepend=-1))
+    if len(starts) == len(group):
+        return values
+    typical_ages, people, _ = members_of_open_group(0)
+    deaths = np.interp(ages, typical_ages[:-1], -np.diff(people))
+    return np.add.reduceat(values * deaths, starts, axis=-1) / np.add.reduceat(deaths, starts)
 
 
 def log_years_lived(log_rate: Floats) -> Floats:

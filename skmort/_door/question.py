@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_random_state
 
-from skmort._core.cells import AgeGroups, Rate
+from skmort._core.cells import OLDEST_AGE, AgeGroups, Rate
 from skmort._core.messages import check_whole_number, collect_warnings, listing, warn, warn_once
 from skmort._core.noise import ONE_DEVIATION, WITHOUT_NOISE, quotient, rate_interval
 from skmort._core.typing import Bools, Floats, Ints
@@ -261,8 +261,9 @@ def is_own_group(view: View, fitted: FittedAges | None, wanted: AgeGroups, use: 
         knows_groups = view.table.holds_labels(view.roles.axes[0]) or takes_notice_of_widths(view)
         return (wanted.width == 1) | (wanted.is_open & (wanted.start >= VERY_OLD)) | knows_groups
     own, holder = fitted.groups, fitted.groups.containing(wanted.start)
-    is_inside = (holder >= 0) & (own.width[holder] > 1) & (not view.is_curve)
+    is_inside = (holder >= 0) & (own.width[holder] > 1) & (not view.is_curve and not view.splits_groups)
     is_own = (own.width_at(wanted.start) == wanted.width) | ((wanted.width == 1) & ~is_inside)
+    is_own |= view.splits_groups & (wanted.start >= OLDEST_AGE) & own.spans_generations[-1]
     if not own.stated and meaning is not None and not view.is_curve:
         # A width that was only guessed gives way to the row's: between ages at uneven steps, and at a very old end.
         starts_one = own.start[holder] == wanted.start

@@ -10,7 +10,7 @@ from skmort._door.columns import bare_name
 from skmort._door.oldest import warn_of_a_hidden_end, warn_of_distortion, warn_of_flat_ends
 from skmort._door.probes import changes_rates
 from skmort._door.view import View
-from skmort._door.years import check_years
+from skmort._door.years import check_years, warn_of_a_default_year
 from skmort._input.table import label_text
 
 
@@ -23,6 +23,7 @@ class Use(Enum):
 def check_scope(view: View, use: Use, years: Floats, follows_cohorts: bool) -> None:
     if use is Use.PREDICT:
         return
+    warn_of_a_default_year(view)
     if view.roles.year is not None:
         check_years(view, years, follows_cohorts, describes_them=use is Use.DESCRIBE)
     if use is Use.COMPARE and view.has_features:  # life tables raise such doubts themselves

@@ -43,6 +43,7 @@ class View:
     roles: Roles  # its `labels` tell the populations of a result apart
     inputs: list[int]  # the columns, other than the axes, by which the rates may vary
     joins_ages: bool = False  # ages that were fitted at uneven steps each reach to the next, as a life table needs
+    duration: int | None = None  # the column of select lives' durations, where `table` has their age at selection
 
     @property
     def rate(self) -> Rate:
@@ -55,6 +56,17 @@ class View:
     @property
     def has_features(self) -> bool:
         return self.meaning is None or self.meaning.has_features
+
+    @property
+    def splits_groups(self) -> bool:
+        """A model can do that only if the widths reach it."""
+        if self.meaning is None or not self.meaning.splits_groups:
+            return False
+        return self.meaning.columns.roles.age_width is not None or (self.sees_input and self.table.names is not None)
+
+    @property
+    def default_year(self) -> float | None:
+        return None if self.meaning is None else self.meaning.default_year
 
     @property
     def knows_exposure(self) -> bool:
@@ -139,7 +151,7 @@ class View:
 
         def by_year(age: float, spans: Periods) -> Table:
             rows = np.zeros(len(spans), dtype=np.intp)
-            return self._seen(self._in_periods(self._copies(rows, AgeGroups.single(np.full(len(rows), age))), spans))
+            return self._seen(self.in_periods(self._copies(rows, AgeGroups.single(np.full(len(rows), age))), spans))
 
         assert self.meaning is not None
         training, dated = self._training_rows, None if self.roles.year is None else by_year
@@ -217,9 +229,9 @@ class View:
         if self.roles.year is None or (years is None and not self.years_behind):
             return table
         years = self.periods.middle[rows] if years is None else years
-        return self._in_periods(table, Periods(years - self.years_behind, np.ones(len(rows))))
+        return self.in_periods(table, Periods(years - self.years_behind, np.ones(len(rows))))
 
-    def _in_periods(self, table: Table, periods: Periods) -> Table:
+    def in_periods(self, table: Table, periods: Periods) -> Table:
         assert self.roles.year is not None
         given, years = self.table.columns[self.roles.year], periods.start
         as_dates = holds_times(given) and (years == np.round(years)).all()
@@ -270,19 +282,31 @@ class View:
     def for_model(self, table: Table) -> Any:
         """A table as input for the model: in the container of `X`, and with the columns that the model takes."""
         roles, names = self.roles, getattr(self.model, "feature_names_in_", None)
+        if self.duration is not None:
+            assert self.meaning is not None and self.meaning.selection is not None and roles.age is not None
+            name = as_table(self.source).label(self.duration)
+            table = self.meaning.selection.by_duration(table, roles.age, self.duration, name)
         if isinstance(self.model, Described):
             return in_container_of(self.source, table) if self.has_features else table
         if names is not None and table.names:
+            names = list(dict.fromkeys([*names, *self._beyond_the_fit()]))
             if roles.year is not None and roles.year_width is not None and table.label(roles.year_width) not in names:
                 periods = roles.periods(table)
                 periods = periods if self.meaning is None else self.meaning.place(periods)
                 table = table.with_values(roles.year, periods.middle) if (periods.width > 1).any() else table
-            for name in set(names) & {"age_width", "year_width"} - set(table.names or []):
+            for name in set(self.model.feature_names_in_) & {"age_width", "year_width"} - set(table.names or []):
                 table = table.with_column(name, 1)
             table = table.select([i for name in names if (i := table.find(name)) is not None])
         elif names is None and table.names and len(table.columns) > len(self.table.columns):
             table = table.select(range(len(self.table.columns)))
         return in_container_of(self.source, table)
+
+    def _beyond_the_fit(self) -> list[str]:
+        """The columns that a projection reads even if `fit` did not have them."""
+        if not self.sees_input:
+            return []
+        year = [self.table.label(self.roles.year)] if self.default_year and self.roles.year is not None else []
+        return year + ["age_width"] * self.splits_groups
 
     def with_populations(self, labels: list[int]) -> "View":
         return replace(self, roles=replace(self.roles, labels=labels))
@@ -318,4 +342,10 @@ def read_view(
     if model is not None and (meaning is None or meaning.has_features) and age is None and year is None:
         roles = readable(table, roles)  # to such a model, a scaled age or a date is a feature like any other
     roles = with_labels(table, columns, sees_input, roles, population)
-    return View(model, X, meaning, sees_input, table, roles, find_inputs(model, table, meaning, sees_input, roles))
+    view = View(model, X, meaning, sees_input, table, roles, find_inputs(model, table, meaning, sees_input, roles))
+    if meaning is None or meaning.selection is None or roles.age is None:
+        return view
+    duration = meaning.selection.position(table)
+    view = view.with_populations(list(dict.fromkeys([*roles.labels, duration])))
+    table = meaning.selection.by_attained_age(table, roles)
+    return replace(view, table=table, inputs=list(dict.fromkeys([*view.inputs, duration])), duration=duration)

@@ -89,6 +89,16 @@ def warn_of_a_certain_trend(view: View, asked: Floats) -> None:
         )
 
 
+def warn_of_a_default_year(view: View) -> None:
+    if view.default_year is None:
+        return
+    rates = f"so the rates are those of {view.default_year:g}, without any improvement"
+    if view.roles.year is None:
+        warn(f"X has no year, {rates}. Add the column `year`.")
+    elif not view.sees_input and np.array_equal(*(sample_rates(view, view.default_year + step) for step in (0, 10))):  # type: ignore[arg-type]
+        warn(f"The Pipeline keeps the year from its estimator, {rates}. Fit it on a column `year` that passes through.")
+
+
 def warn_of_lost_improvement(view: View) -> None:
     """For a result that would follow cohorts by default, had `X` a column that is known for the year."""
     meaning = view.meaning

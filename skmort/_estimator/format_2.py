@@ -14,7 +14,7 @@ _NEW_PARAMETERS: dict[str, Plain] = {
     "AutoMortalityRegressor": {"shock_years": "auto"},
     "FamilyRegressor": {"intervals": "calibrated"},
     "CurveRegressor": {"weights": "auto"},
-    "TableRegressor": {"weights": "auto"},
+    "TableRegressor": {"weights": "auto", "duration": "duration"},
     "RateRegressor": {"weights": "auto", "standard": None},
     "BinomialRegressor": {"rate": "q", "formula": None},
     "BetaBinomialRegressor": {"dispersion": None, "random": None},
@@ -33,6 +33,7 @@ def upgrade(classes: list[str], stored: Plain) -> Plain:
     meaning["years"] = _years(classes, stored)
     if "TableRegressor" in classes:
         meaning["regrouping"] = "FLAT"
+        stored["_select"] = None
     elif "PanelRegressor" in classes:
         meaning["regrouping"] = "LENIENT"
     elif meaning.get("has_features"):

@@ -9,6 +9,7 @@ from skmort._core.cells import AgeGroups, Noise, Periods, Rate
 from skmort._core.typing import Bools, Floats, Ints
 from skmort._input.groups import distinct_groups
 from skmort._input.roles import Columns
+from skmort._input.selection import Selection
 from skmort._input.table import ranks, rows_by_code
 from skmort._input.target import Target
 
@@ -71,6 +72,9 @@ class Meaning:
     regrouping: Regrouping = Regrouping.SMOOTH
     assumes_exposure: bool = True  # a prediction interval without one has the noise of like rows in `fit`
     common_width: float | None = None  # of all its age groups, where a Pipeline showed it their widths but no ages
+    splits_groups: bool = False  # it is asked about single ages inside its groups, since it scales each of those
+    selection: Selection | None = None  # of a select table
+    default_year: float | None = None  # at which rows stand if they have none, although the rates change with it
 
     @property
     def is_forecast(self) -> bool:

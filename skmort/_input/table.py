@@ -41,6 +41,11 @@ class Table:
         """The table with other values in one column."""
         return Table([values if i == position else own for i, own in enumerate(self.columns)], self.names, self.n_rows)
 
+    def with_name(self, position: int, name: str) -> "Table":
+        """The named table with one column renamed."""
+        names = [name if i == position else own for i, own in enumerate(self.names or [])]
+        return Table(self.columns, names, self.n_rows)
+
     def with_lists_as_text(self) -> "Table":
         """A column of lists or dicts may ride along in a frame, but its rows cannot be compared as they are."""
         table = self

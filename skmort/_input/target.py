@@ -52,6 +52,10 @@ class Target:
         arrays = self.rate[index], self.deaths[index], self.exposure[index]
         return Target(*arrays, self.count_weight[index], self.row_weight[index], self.noise, self.symbol)
 
+    def only(self, kept: Bools) -> "Target":
+        """With no weight on the other rows, which keep their positions."""
+        return replace(self, count_weight=self.count_weight * kept, row_weight=self.row_weight * kept)
+
     def as_given(self) -> tuple[Any, Floats | None]:
         """`y` and `sample_weight`, for another estimator."""
         if not self.has_counts:
@@ -100,7 +104,7 @@ class Target:
         if not (self.used & ~zero).any():
             raise ValueError("Every rate in y is zero, so there is no mortality to describe.")
         warn(f"A zero rate has no logarithm, so {rows(zero)} of y will be left out. {remedy}")
-        return replace(self, count_weight=self.count_weight * ~zero, row_weight=self.row_weight * ~zero)
+        return self.only(~zero)
 
 
 def read_target(y: Any, sample_weight: Any = None, n_rows: int | None = None) -> Target:

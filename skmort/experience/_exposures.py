@@ -8,8 +8,8 @@ import pandas as pd
 
 from skmort._core.messages import rows, warn
 from skmort._core.typing import Bools, Floats, Ints
+from skmort._input.moments import Moments, read_moments
 from skmort._input.table import Table, as_table, group_rows, holds_times
-from skmort.experience._dates import Moments, read_moments
 
 _OLDEST = 150
 _TIE = 1e-10  # years within which two moments are the same; rounding is far less, and a second is more

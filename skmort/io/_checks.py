@@ -29,6 +29,11 @@ def doubts(name: str, frame: pd.DataFrame) -> Iterator[str]:
                     f"{name}: the column read as {column} implies {ratio:.3g} times the probabilities read as qx. One "
                     "of them may hold something else, or have a unit. Say so with columns= or rate_per=."
                 )
+    if "improvement" in frame and frame["improvement"].dtype.kind == "f" and frame["improvement"].max() <= 0:
+        yield (
+            f"{name}: no improvement is positive. If the file gives the change of the rates rather than their fall, "
+            "turn the sign of that column."
+        )
     for column in frame.columns:
         if column not in (*VALUES, "sex") and frame[column].dtype.kind == "O" and not NOTE.search(str(column)):
             yield from (f"{name}: {doubt}" for doubt in near_twins(frame[column]))

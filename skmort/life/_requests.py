@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from skmort._core.cells import OLDEST_AGE, AgeGroups, Periods
+from skmort._core.cells import OLDEST_AGE, AgeGroups, Periods, Rate
 from skmort._core.messages import listing, warn
 from skmort._core.single_ages import members_of
 from skmort._core.survival import CLOSING_YEARS, central_rates, close, closed_groups
@@ -22,6 +22,7 @@ from skmort._input.table import first_rows, joint_codes, rows_by_code
 from skmort.life._table import SEXES, require_joined, warn_of_early_end
 
 _UNUSED_RATE = 0.1  # fills the cells that no cohort meets
+_ALL_BUT_CERTAIN = 1 - 1e-12
 
 
 @dataclass(frozen=True)
@@ -94,9 +95,11 @@ def make_requests(
         if view.needs_own_rows or groups is None:
             groups = _groups_in_input(view, rows[lives[0]], groups)
         wanted, sex = np.nan_to_num(ages[lives], nan=groups.start[0]), sex_of(view, rows[lives[0]])
-        if closing == "kannisto" and groups.is_open[-1] and (view.is_curve or in_single_ages):
+        # Lower rates make an open group older, so its own rate falls by less than those of its ages.
+        is_split = in_single_ages or (view.splits_groups and groups.spans_generations[-1])
+        if closing == "kannisto" and groups.is_open[-1] and (view.is_curve or is_split):
             warn_of_early_end(groups, "The model's")  # its table of single ages no longer shows that group
-        if in_single_ages and not view.is_curve:
+        if is_split and not view.is_curve:
             groups = _single_ages(groups, closing)
         for table, served in _tables(groups, wanted, view.is_curve):
             _check_table(table, wanted[served], closing)
@@ -137,7 +140,10 @@ class Tables:
             asked, groups = request.asked, request.groups
             values = np.full((len(rates), request.n_rates), _UNUSED_RATE)
             values[:, asked] = rates[:, self._question.cell[done : done + len(asked)]]
-            m = central_rates(groups, values.reshape(len(rates), -1, len(groups)), self._rate, request.sex)
+            tables = values.reshape(len(rates), -1, len(groups))
+            if self._rate is not Rate.CENTRAL:  # amid a table, the central rate for a q of 1 would leave survivors
+                tables[..., :-1] = np.minimum(tables[..., :-1], _ALL_BUT_CERTAIN)
+            m = central_rates(groups, tables, self._rate, request.sex)
             result.append(close(groups, m, request.closing))
             if checks_the_end:
                 _warn_of_a_low_end(groups, m[0] if request.cells is None else m[0, request.cells[:, -1]])
@@ -248,7 +254,9 @@ def _check_table(groups: AgeGroups, wanted: Floats, closing: str) -> None:
 def _warn_of_a_low_end(groups: AgeGroups, m: Floats) -> None:
     """All that follows the table hangs on its last rate, which a chance lack of deaths can make absurd."""
     share = 0.6 if groups.start[-1] < 95 else 0.25  # few live to feel a later one
-    if len(groups) > 3 and groups.start[-1] <= 100 and (m[:, -1] < share * np.median(m[:, -4:-1], axis=1)).any():
+    if groups.ends or len(groups) <= 3 or groups.start[-1] > 100:
+        return
+    if (m[:, -1] < share * np.median(m[:, -4:-1], axis=1)).any():
         warn(
             f"The model's last rate, at age {groups.start[-1]:g}, is far below those before it, so the oldest live too "
             "long. Merge the oldest ages, or smooth the rates."

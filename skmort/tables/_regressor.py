@@ -1,6 +1,6 @@
 """Given rates as a model."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from skmort._core.cells import AgeGroups, Rate
 from skmort._core.messages import listing, rows, warn
 from skmort._core.noise import count_limits, rate_interval
 from skmort._core.panel import Panel
-from skmort._core.typing import Floats, Ints
+from skmort._core.typing import Bools, Floats, Ints
 from skmort._door.wrapped import AgesByRow
 from skmort._estimator.base import MortalityRegressor, public
 from skmort._estimator.summary import Summary
@@ -23,8 +23,18 @@ from skmort._input.roles import Columns, Roles, find_role, find_width, with_popu
 from skmort._input.table import Table, first_rows, joint_codes, match_labels
 from skmort._input.target import Target, check_units
 from skmort._input.weights import settle_weights
+from skmort.tables._select import SelectRates, find_selection, from_selection_on, read_select_rates
 
 _RATES = {"m": Rate.CENTRAL, "q": Rate.WHOLE_GROUP}
+
+
+@dataclass(frozen=True)
+class Entries:
+    """The table's cell for each of some rows."""
+
+    cell: Ints
+    rate: Floats
+    exposure: Floats
 
 
 @public
@@ -43,18 +53,35 @@ class TableRegressor(MortalityRegressor):
         Columns of `X`. All but the age are optional.
     population : "auto", list of columns or None, default="auto"
         "auto" means the non-numeric columns.
+    duration : str or None, default="duration"
+        The column that makes it a select and ultimate table, laid out as `read_table` gives those. In a row with a
+        duration, `age` is the age at selection, and the duration is the policy year: 1 in the first, or 0 if the table
+        starts there. In a row whose duration is NaN, `age` is the attained age and the rate is ultimate. Later rows,
+        also of members or of experience, mean the same.
     weights : {"auto", "exposure", "relative", "plain"}, default="auto"
         What the `sample_weight` of rates is: their exposure, in proportion to it, or unrelated to it.
 
     Attributes
     ----------
     rates_ : pandas.Series or DataFrame
-        By population and age, with a column for each year if there are several.
+        By population and age, with a column for each year if there are several. Of a select table, the ultimate ones.
     ages_ : pandas.Series
         The widths of the age groups, by population and age.
+
+    Examples
+    --------
+    A table with a select period of one year. A life selected at 60 has the ultimate rate of 61 in its second year.
+
+    >>> import pandas as pd
+    >>> from skmort import TableRegressor
+    >>> X = pd.DataFrame({"age": [60, 61, 60, 61, 62], "duration": [1, 1, None, None, None]})
+    >>> table = TableRegressor("q").fit(X, [0.004, 0.005, 0.010, 0.011, 0.012])
+    >>> table.predict(pd.DataFrame({"age": 60, "duration": [1, 2, 3]})).tolist()
+    [0.004, 0.011, 0.012]
     """
 
     _panel: Panel
+    _select: SelectRates | None
 
     def __init__(
         self,
@@ -65,6 +92,7 @@ class TableRegressor(MortalityRegressor):
         age_width: str | int | None = "age_width",
         year_width: str | int | None = "year_width",
         population: Any = "auto",
+        duration: str | None = "duration",
         weights: str = "auto",
     ) -> None:
         self.rate = rate
@@ -73,6 +101,7 @@ class TableRegressor(MortalityRegressor):
         self.age_width = age_width
         self.year_width = year_width
         self.population = population
+        self.duration = duration
         self.weights = weights
 
     def _fit(self, table: Table, target: Target) -> None:
@@ -83,7 +112,12 @@ class TableRegressor(MortalityRegressor):
             raise ValueError(f"With rate='q', y holds probabilities, but is above 1 in {rows(over)}. Is it per 1,000?")
         check_units(target, age if rate is Rate.CENTRAL else None)
         target = settle_weights(target, table, columns.roles, self.weights, moves_rates=False)
-        panel, _, ages = build_panel(table, columns.roles, target, np.inf, rate)
+        selection = find_selection(table, columns.roles, self.duration)
+        ultimate = target if selection is None else target.only(np.isnan(selection.years_since(table)))
+        panel, _, ages = build_panel(table, columns.roles, ultimate, np.inf, rate)
+        self._select = None
+        if selection is not None:
+            self._select = read_select_rates(table, columns.roles, target, selection, rate, panel.populations)
         if rate is not Rate.CENTRAL:
             warn_of_yearly_q(columns.roles.ages(table)[1], target)
             ages = [_up_to_certain_death(own, panel, population) for population, own in enumerate(ages)]
@@ -94,7 +128,9 @@ class TableRegressor(MortalityRegressor):
         self._panel, has_data = panel, panel.observed.any(axis=-1)
         periods = None if columns.roles.year is None else panel.periods
         years = Years.OBSERVED if len(panel.years) > 1 else Years.NONE
-        self._meaning = Meaning(rate, target.noise, columns, ages, panel.populations, periods, years)
+        self._meaning = Meaning(
+            rate, target.noise, columns, ages, panel.populations, periods, years, selection=selection
+        )
         index, rates = population_index(panel, panel.ages, "age"), np.where(panel.observed, panel.rate, np.nan)
         self.ages_ = without_gaps(
             pd.Series(np.where(has_data, panel.groups.width, np.nan).ravel(), index, name="age_width")
@@ -121,8 +157,24 @@ class TableRegressor(MortalityRegressor):
         return with_constant_labels(table, self._meaning)
 
     def _fitted_ages(self, table: Table, ages: Floats) -> AgesByRow:
+        table, selection = self._complete(table), self._meaning.selection
+        if selection is None:
+            return self._ages_in_each_year(table, ages)
+        since = selection.years_since(table)
+        codes, options = self._ages_in_each_year(table, ages - np.nan_to_num(since))
+        population, _, age = self._locate(table)
+        assert self._select is not None
+        self._select.find(population, age, since)  # which names any row that was selected beyond the table
+        at_selection = np.where(np.isnan(since), np.nan, np.floor(age))
+        own, result = joint_codes([codes, at_selection]), []
+        for row in first_rows(own):
+            fitted = options[codes[row]]
+            result.append(fitted if np.isnan(since[row]) else fitted and from_selection_on(fitted, at_selection[row]))
+        return own, result
+
+    def _ages_in_each_year(self, table: Table, ages: Floats) -> AgesByRow:
         """A population's groups, less any that have no rate in the row's year."""
-        table, panel = self._complete(table), self._panel
+        panel = self._panel
         codes, options = super()._fitted_ages(table, ages)
         if not all(options) or (panel.observed == panel.observed.any(axis=-1, keepdims=True)).all():
             return codes, options
@@ -138,43 +190,36 @@ class TableRegressor(MortalityRegressor):
         """Each row's population and year, and its age."""
         roles = self._meaning.columns.roles_in(table, type(self).__name__)
         population = match_labels(table, roles.labels, self._panel.populations, "population")
-        return population, self._years(table, roles), roles.ages(table)[0]
+        return population, _years(self._panel, table, roles), roles.ages(table)[0]
 
-    def _look_up(self, table: Table) -> tuple[Ints, Ints, Ints]:
-        panel, (population, year, age) = self._panel, self._locate(self._complete(table))
-        group = panel.groups.containing(age)
-        if (lacking := (group < 0) | ~panel.observed[population, group, year]).any():
-            which = f"{listing(np.unique(age[lacking]))}{panel.describe(population[lacking][0])}"
+    def _look_up(self, table: Table) -> Entries:
+        table, panel, selection = self._complete(table), self._panel, self._meaning.selection
+        population, year, age = self._locate(table)
+        since = np.zeros(table.n_rows) if selection is None else selection.years_since(table)
+        attained = age + np.nan_to_num(since)
+        entries, is_known = _entries(panel, population, panel.groups.containing(attained), year)
+        if self._select is not None:
+            select, layer, group = self._select.find(population, age, since)
+            roles = self._meaning.columns.roles_in(table, type(self).__name__)
+            year = _years(self._select.panel, table.take(select), roles) if len(select) else select
+            own, is_known[select] = _entries(self._select.panel, layer, group, year)
+            entries.cell[select] = panel.rate.size + own.cell
+            entries.rate[select] = own.rate
+            entries.exposure[select] = own.exposure
+        if (lacking := ~is_known).any():
+            which = f"{listing(np.unique(attained[lacking]))}{panel.describe(population[lacking][0])}"
             raise ValueError(
                 f"The table has no rate for age {which} ({rows(lacking)}). Drop those rows, or extend the table with "
                 "WhittakerRegressor."
             )
-        return population, group, year
-
-    def _years(self, table: Table, roles: Roles) -> Ints:
-        own = self._panel.periods
-        if len(own) == 1:
-            return np.zeros(table.n_rows, dtype=np.intp)
-        asked = roles.periods(table)
-        position = own.containing(asked.middle)
-        if (outside := position < 0).any():
-            raise ValueError(
-                f"The table has no rates for the year {listing(np.unique(asked.start[outside]))}. Give it one year "
-                "alone to use that for all, ask for kind='period', or fit a forecaster."
-            )
-        if (across := (asked.width > own.width[position]) & (asked.width > 1)).any():
-            raise ValueError(
-                f"The period from {listing(np.unique(asked.start[across]))} spans several of the table's. Fit the "
-                "table on the same periods, or on one."
-            )
-        return position
+        return entries
 
     def _predict(self, table: Table) -> Floats:
-        return self._panel.rate[self._look_up(table)]
+        return self._look_up(table).rate
 
     def _predict_interval(self, table: Table, level: float, exposure: Floats | None, kind: str) -> Floats:
-        cells, kind_of_rate = self._look_up(table), self._meaning.rate
-        rate, lives = self._panel.rate[cells], self._panel.exposure[cells]
+        entries, kind_of_rate = self._look_up(table), self._meaning.rate
+        rate, lives = entries.rate, entries.exposure
         exact = np.zeros(len(rate))
         if not self._meaning.noise.is_known:
             return rate_interval(rate, exact, level, None if kind == "confidence" else exposure, kind_of_rate)
@@ -191,9 +236,9 @@ class TableRegressor(MortalityRegressor):
         return np.clip(rate[:, None] + distance, 0, np.inf if kind_of_rate is Rate.CENTRAL else 1)
 
     def _simulate(self, table: Table, n_paths: int, random: np.random.Generator) -> Floats:
-        panel = self._panel
-        cells, cell = np.unique(np.ravel_multi_index(self._look_up(table), panel.rate.shape), return_inverse=True)
-        rate, exposure = panel.rate.ravel()[cells], panel.exposure.ravel()[cells]
+        entries = self._look_up(table)
+        cells, first, cell = np.unique(entries.cell, return_index=True, return_inverse=True)
+        rate, exposure = entries.rate[first], entries.exposure[first]
         if not self._meaning.noise.is_known:
             return np.tile(rate[cell], (n_paths, 1))
         deaths = random.gamma(rate * exposure, size=(n_paths, len(cells)))
@@ -212,7 +257,37 @@ class TableRegressor(MortalityRegressor):
             "given as": self._meaning.noise.value,
             "populations": len(panel.populations),
         }
-        return Summary("Table of rates", facts | {"rows": int(panel.observed.sum())}, pd.DataFrame(self.rates_))
+        facts["rows"] = int(panel.observed.sum())
+        if self._select is not None:
+            facts |= {"select rows": int(self._select.panel.observed.sum()), "select years": self._select.period.max()}
+        return Summary("Table of rates", facts, pd.DataFrame(self.rates_))
+
+
+def _entries(panel: Panel, population: Ints, group: Ints, year: Ints) -> tuple[Entries, Bools]:
+    """And whether each has a rate. A position of -1 has none."""
+    cells = population, group, year
+    is_known = (population >= 0) & (group >= 0) & panel.observed[cells]
+    number = np.ravel_multi_index(cells, panel.rate.shape, mode="wrap")
+    return Entries(number, panel.rate[cells], panel.exposure[cells]), is_known
+
+
+def _years(panel: Panel, table: Table, roles: Roles) -> Ints:
+    own = panel.periods
+    if len(own) == 1:
+        return np.zeros(table.n_rows, dtype=np.intp)
+    asked = roles.periods(table)
+    position = own.containing(asked.middle)
+    if (outside := position < 0).any():
+        raise ValueError(
+            f"The table has no rates for the year {listing(np.unique(asked.start[outside]))}. Give it one year "
+            "alone to use that for all, ask for kind='period', or fit a forecaster."
+        )
+    if (across := (asked.width > own.width[position]) & (asked.width > 1)).any():
+        raise ValueError(
+            f"The period from {listing(np.unique(asked.start[across]))} spans several of the table's. Fit the "
+            "table on the same periods, or on one."
+        )
+    return position
 
 
 def _up_to_certain_death(ages: FittedAges, panel: Panel, population: int) -> FittedAges:

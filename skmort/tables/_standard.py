@@ -21,7 +21,7 @@ from skmort._core.typing import Floats, Ints
 from skmort._door.question import Question
 from skmort._door.scope import Use
 from skmort._door.view import View, read_view
-from skmort._door.wrapped import fit_with_weights, unwrap
+from skmort._door.wrapped import describe, fit_with_weights, unwrap
 from skmort._door.years import years_of
 from skmort._input.axes import ages_in
 from skmort._input.groups import settle_groups
@@ -44,11 +44,11 @@ _RATE_COLUMNS = {"rate": Rate.CENTRAL, "mx": Rate.CENTRAL, "qx": Rate.WHOLE_GROU
 
 
 class KeepsStandard:
-    """For an estimator with a `standard`. A fitted one is data, so it stays fitted in a clone."""
+    """For an estimator with a `standard` or an `improvement`. A fitted one is data, so it stays fitted in a clone."""
 
     def __sklearn_clone__(self: Any) -> Any:
         params = self.get_params(deep=False)
-        is_kept = {name: name == "standard" and is_fitted(own) for name, own in params.items()}
+        is_kept = {name: name in ("standard", "improvement") and is_fitted(own) for name, own in params.items()}
         copy = type(self)(**{name: own if is_kept[name] else clone(own, safe=False) for name, own in params.items()})
         if requests := vars(self).get("_metadata_request"):
             copy._metadata_request = clone(requests, safe=False)
@@ -114,12 +114,20 @@ class StandardModel:
         return Question(view, Use.PREDICT, groups=AgeGroups.single(age), years=known_years(view), kind=view.rate)
 
 
-def keep_standard(standard: Any, table: Table, target: Target, age: int | None) -> StandardModel:
+def keep_or_fit(model: Any, table: Table, target: Target) -> Any:
     """A copy of a fitted model, or else a clone that is fitted on these rows."""
-    if is_fitted(standard):
-        model = deepcopy(standard)
-    else:
-        model = fit_with_weights(clone(standard), in_container_of(None, table), *target.as_given())
+    if is_fitted(model):
+        return deepcopy(model)
+    return fit_with_weights(clone(model), in_container_of(None, table), *target.as_given())
+
+
+def keep_standard(standard: Any, table: Table, target: Target, age: int | None) -> StandardModel:
+    model = keep_or_fit(standard, table, target)
+    if (meaning := describe(model)[0]) is not None and meaning.selection is not None:
+        raise ValueError(
+            "A select table cannot be a standard. Fit a TableRegressor on its ultimate rows, or get ratios to it from "
+            "actual_vs_expected."
+        )
     kept = StandardModel(model, table.label(age) if table.names and age is not None else age, {}, table.names)
     view = kept.view(table.take(np.flatnonzero(target.used)))
     constant = [i for i in view.inputs if len(pd.unique(view.table.columns[i])) == 1]

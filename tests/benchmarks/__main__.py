@@ -8,6 +8,7 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 
 from tests.benchmarks import (
     accuracy,
+    amounts,
     backtests,
     experience,
     intervals,
@@ -17,6 +18,7 @@ from tests.benchmarks import (
     smoothing,
     speed,
     truth,
+    valuation,
 )
 
 PARTS = {
@@ -35,12 +37,14 @@ PARTS = {
         smoothing.smoothing,
         speed.reading,
         scale.scale,
+        valuation.valuation,
         accuracy.accuracy,
         intervals.intervals,
         backtests.textbook,
         backtests.comparisons,
         shocks.shocks,
         experience.excess,
+        amounts.amounts,
         truth.truth,
     )
 }

@@ -1,13 +1,5 @@
 """Backtests: their speed beside release 0.2.0, the textbook interval's coverage, and how often `compare` errs."""
 
-import io
-import json
-import os
-import subprocess
-import sys
-import tarfile
-import tempfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,32 +7,23 @@ import pandas as pd
 import skmort
 from skmort.model_selection import YearSplit, backtest
 from skmort.model_selection._difference import judge
+from tests.benchmarks.release import ROOT, run_script, unpacked_release
 from tests.cases import COUNTS, EXTERNAL
 from tests.equals import WORLDS, equally_good
 
-ROOT, RELEASE = Path(__file__).parents[2], "3435da4"
 PANEL = EXTERNAL / "hmd" / "panel.csv.gz"
 BACKTESTS, SEARCHES = ["automatic", "Lee-Carter", "GEE", "Plat"], ["search, 24 populations", "search, 4 populations"]
 
 
-def run_job(package, job):
-    script = Path(__file__).with_name("timed_job.py")
-    environment = os.environ | {"PYTHONPATH": str(package)}
-    return json.loads(subprocess.check_output([sys.executable, "-P", script, PANEL, job], env=environment))
-
-
 def backtests():
-    archive = subprocess.run(["git", "archive", RELEASE, "skmort"], cwd=ROOT, capture_output=True)
-    if archive.returncode or not PANEL.exists():
-        print("  this needs the panel of twelve countries, and a clone that has release 0.2.0")
-        return
     rows = {}
-    with tempfile.TemporaryDirectory() as release:
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(release, filter="data")
+    with unpacked_release() as release:
+        if release is None or not PANEL.exists():
+            print("  this needs the panel of twelve countries, and a clone that has release 0.2.0")
+            return
         for job in BACKTESTS + SEARCHES:
             # In turns, since the machine's pace drifts.
-            turns = [[run_job(package, job) for package in (ROOT, release)] for _ in range(3)]
+            turns = [[run_script("timed_job.py", package, PANEL, job) for package in (ROOT, release)] for _ in range(3)]
             now, then = (pd.DataFrame(own).min() for own in zip(*turns, strict=True))
             rows[job] = pd.concat([now, then.add_suffix(" in 0.2.0"), pd.Series({"ratio": then.seconds / now.seconds})])
     table = pd.DataFrame(rows).T

@@ -20,7 +20,7 @@ from skmort._core.cells import Rate
 from skmort._door.wrapped import describe
 from skmort.experience import actual_vs_expected, graduation_tests
 from tests.cases import COUNTS
-from tests.truth import as_lives, regroup, true_rate, years_lived
+from tests.truth import PACE, as_lives, regroup, true_rate, years_lived
 
 SEXES = {"female": 1.0, "male": 1.5}
 NOW, LATER, TOLERANCE = 2017, 2027, 0.04
@@ -77,6 +77,10 @@ ESTIMATORS = {
     "scheme": skmort.WhittakerRegressor(order=1, standard=skmort.LeeCarterRegressor()),
     "table": skmort.TableRegressor(),
     "table of q": skmort.TableRegressor("q"),
+    "projected table": skmort.ProjectedRegressor(skmort.TableRegressor(), -np.expm1(PACE)),
+    "projected laws": skmort.ProjectedRegressor(
+        by(["sex", "year"], skmort.ParametricLawRegressor()), skmort.LeeCarterRegressor(), base_year=2012
+    ),
 }
 SHAPES = {
     "single ages": {"starts": range(50, 100), "end": 100, "widths": False},
@@ -116,6 +120,31 @@ def expectancy(age, year, kind="period"):
 def value(age, year, kind="period"):
     truth = [(own := survivors(sex, age, year, kind)) @ 1.03 ** -np.arange(len(own)) for sex in SEXES]
     return lambda ask: ask(skmort.annuity, members(age, year), 0.03, kind=kind).annuity / truth
+
+
+def pension(age, year):
+    """With half for a spouse of the other sex who is three years younger, and increases of 2%, on a curve."""
+    curve, truth = pd.Series({1: 0.02, 30: 0.04}), []
+    for sex, other in zip(SEXES, reversed(SEXES), strict=True):
+        own, spouse = survivors(sex, age, year, "cohort"), survivors(other, age - 3, year, "cohort")[:-3]
+        times = np.arange(len(own))
+        truth.append((own + spouse * (1 - own) / 2) @ (1.02 / (1 + np.interp(times, curve.index, curve))) ** times)
+
+    def compute(model, X):
+        spouses = X.assign(sex=X.sex.to_numpy()[::-1], age=age - 3)
+        return skmort.annuity(model, X, curve, kind="cohort", growth=0.02, spouse=spouses)
+
+    return lambda ask: ask(compute, members(age, year)).annuity / truth
+
+
+def cover(age, year):
+    truth = [-np.diff(survivors(sex, age, year, "period")[:26]) @ 1.03 ** -np.arange(1.0, 26) for sex in SEXES]
+    return lambda ask: ask(skmort.assurance, members(age, year), 0.03, term=25, kind="period").assurance / truth
+
+
+def payments(age, year):
+    truth = np.concatenate([survivors(sex, age, year, "period")[:15] for sex in SEXES])
+    return lambda ask: ask(skmort.cash_flows, members(age, year), term=15, kind="period").cash_flow / truth
 
 
 def deaths_by(age, year):
@@ -158,6 +187,9 @@ RESULTS = {
     "annuity at 62": value(62, NOW),
     "annuity at 80": value(80, NOW),
     "annuity of a cohort": value(65, NOW, "cohort"),
+    "pension of a cohort": pension(65, NOW),
+    "assurance": cover(60, NOW),
+    "cash flows": payments(65, NOW),
     "life table": deaths_by(75, NOW),
     **{f"A/E, {name}": expected_deaths(NOW, grouping) for name, grouping in GROUPINGS.items()},
     "graduation tests": cumulative_deviation(NOW, GROUPINGS["five"]),

@@ -29,6 +29,15 @@ def test_each_layout_is_read_exactly(write, layout, encoding, line_end):
     assert len(to_xy(frame.dropna(subset=target), target=target)[0]) == frame[target].count()
 
 
+def test_an_improvement_scale_may_be_negative(write):
+    scale = SOA.replace("Annuitant Mortality", "Projection Scale")
+    rates, frame = read_table(write(SOA)).qx, read_table(write(scale.replace("61,0.011", "61,-0.011")))
+    assert "qx" not in frame
+    assert frame.improvement.tolist() == rates.where(rates != 0.011, -0.011).tolist()
+    with pytest.warns(UserWarning, match="turn the sign"):
+        read_table(write(scale.replace(",0.0", ",-0.0")))
+
+
 def test_arguments_apply_to_a_publishers_frame(write):
     name, text = LAYOUTS["eurostat bulk"][:2]
     frame = read_table(write(text, name), columns={"geo": "country", "flag": None}, replace={"geo": {"AT": "Austria"}})
@@ -41,12 +50,12 @@ def test_arguments_apply_to_a_publishers_frame(write):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (SOA.replace("Annuitant Mortality", "Projection Scale"), "not mortality"),
+        (SOA.replace("Annuitant Mortality", "Termination Voluntary"), "not mortality"),
         (SOA.replace("Factor:,0", "Factor:,3"), "scaling factor"),
         (SOA[: SOA.index("61,0.011")], "does not reach its last row"),
         (LAYOUTS["ssa"][1][:-30], "line 5: 8 fields"),
     ],
-    ids=["improvement", "scaled", "soa cut", "ssa cut"],
+    ids=["lapses", "scaled", "soa cut", "ssa cut"],
 )
 def test_what_would_be_misread_is_refused(write, text, message):
     with pytest.raises(ValueError, match=message):

@@ -21,6 +21,9 @@ def exponential(x, A, B):
 
 def data(model):
     X, y = denmark((60, 67), (2001, 2012))
+    if getattr(model, "duration", None) == "policy_year":
+        X, y = X[X.year < 2004], y[X.year < 2004]
+        return X.drop(columns="year").assign(policy_year=X.year.map({2002: 1, 2003: 2})), y.deaths / y.exposure
     return X.drop(columns="sex") if hasattr(model, "link") and model.formula is None else X, y
 
 
@@ -62,6 +65,11 @@ if __name__ == "__main__":
         skmort.LogLinearRegressor(family="quasi"),
         skmort.RateRegressor(DummyRegressor(), standard=skmort.LeeCarterRegressor()),
         skmort.AgePeriodCohortRegressor("cbd", intervals="random_walk"),
+        skmort.ProjectedRegressor(skmort.TableRegressor(), dict.fromkeys(range(60, 68), 0.01), multiplier=0.9),
+        skmort.ProjectedRegressor(
+            skmort.GroupedRegressor(skmort.ParametricLawRegressor()), skmort.LeeCarterRegressor()
+        ),
+        skmort.TableRegressor("q", duration="policy_year"),
     ]
     with gzip.open(Path(__file__).with_name(f"format_{PICKLE_FORMAT}.pickle.gz"), "xb") as file:
         pickle.dump([(model.fit(*data(model)), answers(model)) for model in models], file)

@@ -133,7 +133,7 @@ def test_members_share_their_paths(forecaster):
 
 def test_batches_change_no_value(forecaster, monkeypatch):
     whole = annuity(forecaster, MEMBERS, 0.03, level=0.9, random_state=0)
-    monkeypatch.setattr("skmort.life._annuity._VALUES_AT_ONCE", 1000)
+    monkeypatch.setattr("skmort.valuation._portfolio._VALUES_AT_ONCE", 1000)
     batched = annuity(forecaster, MEMBERS, 0.03, level=0.9, random_state=0)
     assert_allclose(batched.annuity, whole.annuity)
     assert_allclose(batched, whole, rtol=0.02)

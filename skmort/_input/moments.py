@@ -28,6 +28,14 @@ class Moments:
         in_leap_year = (dates.day_of_year - 1 + ((dates.month > 2) & ~dates.is_leap_year)).to_numpy(dtype=float)
         return (in_leap_year - (in_leap_year > 59)) / 365, in_leap_year / 366
 
+    def years_until(self, later: Floats) -> Floats:
+        """From each of these to a later moment. The years are whole on an anniversary."""
+        year = np.floor(later)
+        is_leap = (year % 4 == 0) & ((year % 100 != 0) | (year % 400 == 0))
+        in_common_year, in_leap_year = self.anniversaries()
+        years = year - np.floor(self.time) + later % 1 - np.where(is_leap, in_leap_year, in_common_year)
+        return np.round(years, 10)
+
 
 def read_moments(values: Any, what: str) -> Moments:
     column = pd.Series(values)

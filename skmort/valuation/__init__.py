@@ -1,0 +1,1 @@
+"""Expected payments on one or two lives, and their values."""
