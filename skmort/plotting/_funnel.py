@@ -121,7 +121,8 @@ def _ratios(estimator: Any, X: Any, y: Any, sample_weight: Any, by: Any, exposur
         totals = pd.DataFrame({"deaths": own.deaths, "expected": own.expected}, own.positions)
     else:
         totals = actual_vs_expected(estimator, X, y, by, None, sample_weight=sample_weight, exposure=exposure)
-        totals.index = [", ".join(map(str, labels)) for labels in totals.iloc[:, :-4].to_numpy(dtype=object)]
+        areas = totals.iloc[:, : totals.columns.get_loc("deaths")]
+        totals.index = [", ".join(map(str, labels)) for labels in areas.to_numpy(dtype=object)]
     totals = totals.loc[totals["expected"] > 0, ["deaths", "expected"]]
     return totals.assign(ratio=totals["deaths"] / totals["expected"])
 
