@@ -14,6 +14,8 @@ from skmort.laws._regressor import ParametricLawRegressor
 from skmort.life._expectancy import life_expectancy
 from skmort.life._from_model import predict_life_table
 from skmort.life._table import life_table
+from skmort.lifespan._decompose import decompose
+from skmort.lifespan._measures import life_measures
 from skmort.loglinear._regressor import LogLinearRegressor
 from skmort.smoothing._regressor import WhittakerRegressor
 from skmort.tables._projected import ProjectedRegressor
@@ -46,10 +48,12 @@ __all__ = [
     "binomial",
     "cash_flows",
     "datasets",
+    "decompose",
     "experience",
     "io",
     "laws",
     "life_expectancy",
+    "life_measures",
     "life_table",
     "metrics",
     "model_selection",

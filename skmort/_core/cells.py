@@ -83,7 +83,7 @@ class AgeGroups:
     @property
     def holes(self) -> Bools:
         """For groups in order: which of them, bar the last, the next one does not join."""
-        return ~np.isclose(self.end[:-1], self.start[1:])
+        return np.abs(self.end[:-1] - self.start[1:]) > 1e-8 + 1e-5 * np.abs(self.start[1:])
 
     @property
     def middle(self) -> Floats:

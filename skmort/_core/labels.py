@@ -25,6 +25,7 @@ SEXES = {
 }
 _UNKNOWN = {"unknown", "unk", "not stated", "ns", "not specified", "unspecified", "not reported", "age unknown"}
 _TOTAL = re.compile(r"(grand |sub-? ?)?totals?\b.*|all( ages| age groups| years)?|sum|overall|insgesamt|gesamt")
+_ALL_CAUSES = re.compile(r"(all|any)[ _-]*(causes?|deaths)( of deaths?| combined)?( \(.*\))?|any|a00-[yz]\d\d|a-r_v-y")
 
 _AGE_WORDS = re.compile(r"(?<![a-z])(years?|yrs?|y|ages?d?|old|of|from|ans?|jahren?|jahre?|anos?)(?![a-z])\.?")
 _SINGLE = re.compile(r"(\d{1,3})|((?:0|[1-9]\d{0,2})[.,]\d{1,2}|\d+\.0+)")
@@ -56,6 +57,11 @@ def _bare(text: str) -> str:
 def is_total(text: str) -> bool:
     """Tell whether a label marks a sum of other rows."""
     return _TOTAL.fullmatch(fold(text)) is not None
+
+
+def is_all_causes(text: str) -> bool:
+    """Tell whether a label of a cause of death stands for them all."""
+    return is_total(text) or _ALL_CAUSES.fullmatch(fold(text)) is not None
 
 
 def is_unknown(text: str) -> bool:

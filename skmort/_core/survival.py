@@ -12,6 +12,7 @@ _FIRST_YEAR = {
     "male": ([0.02300, 0.08307], [0.14929, 0.02832, 0.29915], [-1.99545, 3.26021, 0.0]),
 }
 CLOSING_YEARS = 15
+UNCLOSED = "unclosed"  # in place of a closing, for a table that is not needed beyond its end
 YOUNGEST_SAFE_END = 75  # a table that ends sooner leaves most of a life to its closing
 YOUNGEST_SAFE_OPEN = 80  # the rate of an open group that starts sooner depends much on the ages of its people
 END_OF_LIFE = 150  # the age that nobody reaches, where a sum over single ages must stop
@@ -105,12 +106,16 @@ def central_rates(groups: AgeGroups, values: Floats, rate: Rate, sex: str | None
     return np.concatenate([m, 1 / years_beyond(closed, without_zeros, "kannisto")[..., None]], axis=-1)
 
 
-def survival(groups: AgeGroups, m: Floats, sex: str | None) -> tuple[Floats, Floats]:
-    """For each group, the probability of dying in it and the years lived in it by each who enters."""
+def survival(groups: AgeGroups, m: Floats, sex: str | None, shaped_like: Floats | None = None) -> tuple[Floats, Floats]:
+    """For each group, the probability of dying in it and the years lived in it by each who enters.
+
+    Within a wide group the hazard rises as the neighbours' rates do, or as those in `shaped_like` do.
+    """
     q, closed = np.ones(m.shape), ~groups.is_open
     if closed.any():
         own, own_m = groups.take(closed), m[..., : closed.sum()]
-        q[..., : closed.sum()] = -np.expm1(-_cumulative_hazard(own, own_m, sex, _lateness_if_needed(own, own_m)))
+        lateness = _lateness_if_needed(own, own_m if shaped_like is None else shaped_like[..., : closed.sum()])
+        q[..., : closed.sum()] = -np.expm1(-_cumulative_hazard(own, own_m, sex, lateness))
     return q, np.where(m > 0, q / np.where(m > 0, m, 1), groups.width)
 
 
@@ -127,7 +132,7 @@ def expectancy(q: Floats, lived: Floats, beyond: Floats | float = 0.0) -> Floats
 
 def closed_groups(groups: AgeGroups, closing: str) -> AgeGroups:
     """The groups of the table that `close` gives."""
-    if groups.is_open[-1]:
+    if groups.is_open[-1] or closing == UNCLOSED:
         return groups
     if closing == "constant" or groups.ends:
         return AgeGroups(groups.start, np.append(groups.width[:-1], np.inf))
@@ -141,7 +146,7 @@ def close(groups: AgeGroups, m: Floats, closing: str) -> tuple[AgeGroups, Floats
     The curve passes through the last rate, with the slope of the log-odds over the last `CLOSING_YEARS` of age.
     """
     whole = closed_groups(groups, closing)
-    if (m[..., -1] == 0).any():
+    if closing != UNCLOSED and (m[..., -1] == 0).any():
         raise ValueError(
             f"The rate of the last group, at {groups.start[-1]:g}, is 0, so its members would live for ever. Merge the "
             "oldest groups, or graduate the rates with ParametricLawRegressor."

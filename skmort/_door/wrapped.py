@@ -34,6 +34,13 @@ class Described:
         """A model of plain features gives them with their fitted rates, so that the ages behind them can be found."""
         return None
 
+    def _fitted_labels(self) -> dict[str, set[str]]:
+        """By column: those of its populations, and any single one that it saw and ignored."""
+        meaning = self._meaning
+        columns = zip(meaning.columns.roles.labels, zip(*meaning.populations, strict=True), strict=False)
+        labels = {meaning.columns.label(position): set(own) for position, own in columns}
+        return labels | {name: {label} for name, label in meaning.pooled.items() if label is not None}
+
     def _n_params(self) -> float | None:
         """The degrees of freedom that the fit spent, if it can tell."""
         return getattr(self, "n_params_", None)
@@ -157,6 +164,15 @@ def _in_common(opinions: Sequence[FittedAges | None]) -> FittedAges | None:
         return None
     shortest = min(known, key=lambda own: len(own.groups))
     return shortest.take(np.all([np.isin(shortest.groups.start, own.groups.start) for own in known], axis=0))
+
+
+def fitted_labels(model: Any) -> dict[str, set[str]]:
+    """By the column's name in lower case: the labels that the model was fitted on, as far as it keeps them."""
+    found: dict[str, set[str]] = {}
+    for member in members(model):
+        for name, labels in member.estimator._fitted_labels().items():
+            found.setdefault(name.rpartition("__")[2].lower(), set()).update(labels)
+    return found
 
 
 def fitted_on_weighted_rates(model: Any) -> bool:

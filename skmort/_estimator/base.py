@@ -22,6 +22,7 @@ from skmort._estimator.advice import advise_on_fit, advise_on_predict, naming_th
 from skmort._estimator.scoring import explained_deviance, predict_for_scoring
 from skmort._estimator.stored import from_stored, to_stored
 from skmort._estimator.summary import Summary
+from skmort._input.axes import read_ages
 from skmort._input.features import usual_roles, warn_of_mixed_ages
 from skmort._input.meaning import FittedAges, Regrouping
 from skmort._input.panel import with_constant_labels
@@ -187,6 +188,8 @@ class MortalityRegressor(Described, RegressorMixin, BaseEstimator):
         takes_any_group = meaning.is_curve and meaning.ratio_groups is None  # a ratio by age is for one group at a time
         if takes_any_group or not meaning.ages or meaning.regrouping is Regrouping.NONE:
             return None
+        if self._states_its_own_groups(table):
+            return None
         view = read_view(self, table)
         if view.roles.age is None or (meaning.has_features and usual_roles(table).age is None):
             return None
@@ -214,6 +217,21 @@ class MortalityRegressor(Described, RegressorMixin, BaseEstimator):
         if not is_own.all() and view.needs_own_rows:
             warn_of_own_rows(groups.take(~is_own))
         return None if is_own.all() or view.needs_own_rows else Question(view, Use.PREDICT, groups=groups)
+
+    def _states_its_own_groups(self, table: Table) -> bool:
+        """A quick answer for the usual rows, without finding their populations."""
+        meaning, groups = self._meaning, self._meaning.ages[0].groups
+        columns = meaning.columns
+        if meaning.has_features or meaning.selection or columns.names is None or columns.roles.age is None:
+            return False
+        age, width = table.find(columns.names[columns.roles.age]), columns.widths_in(table)[0]
+        if age is None or width is None:
+            return False
+        for own in meaning.ages[1:]:
+            if not (np.array_equal(own.groups.start, groups.start) and np.array_equal(own.groups.width, groups.width)):
+                return False
+        start, stated = read_ages(table, age, width)
+        return bool((groups.width_at(start) == stated).all())
 
     def _fitted_ages(self, table: Table, ages: Floats) -> AgesByRow:
         meaning, codes = self._meaning, np.zeros(table.n_rows, dtype=np.intp)

@@ -244,11 +244,18 @@ def row_codes(table: Table, positions: Sequence[int]) -> Ints:
 
 def joint_codes(columns: Sequence[Any]) -> Ints:
     """Codes for the combinations of values, in order of their first appearance."""
-    codes: Any = 0
+    codes = None
     for column in columns:
+        if codes is not None and _is_one_number(column):
+            continue
         own, values = pd.factorize(column, use_na_sentinel=False)
-        codes = pd.factorize(codes * len(values) + own)[0]
+        codes = own if codes is None else pd.factorize(codes * len(values) + own)[0]
+    assert codes is not None
     return codes
+
+
+def _is_one_number(column: Any) -> bool:
+    return isinstance(column, np.ndarray) and column.dtype.kind in "fiub" and bool((column == column[:1]).all())
 
 
 def first_rows(codes: Ints | Floats) -> Ints:

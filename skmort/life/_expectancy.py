@@ -94,7 +94,6 @@ def _expectancies(request: Request, groups: AgeGroups, m: Floats) -> Floats:
     result = np.empty((len(m), len(first)))
     for start in np.unique(first):
         asked, later = first == start, np.arange(start, len(groups))
-        years = request.periods.middle[request.period[asked], None] + request.years_until(start)
-        diagonal = m[:, np.searchsorted(request.years, years), later]
+        diagonal = request.met(m, start, request.period[asked])
         result[:, asked] = expectancy(*survival(groups.take(later), diagonal, request.sex))[..., 0]
     return result

@@ -50,15 +50,10 @@ def predict_life_table(
     requests = warn_once(make_requests, view, youngest, ages, kind, closing)
 
     rows, tables = [], []
-    for request, (groups, (m,)) in zip(requests, warn_once(Tables(view, requests).predicted), strict=True):
+    for request, (groups, m) in zip(requests, warn_once(Tables(view, requests).predicted), strict=True):
         for age in np.unique(request.ages):
             first, periods = int(np.searchsorted(groups.start, age)), request.period[request.ages == age]
-            own, later = groups.take(np.arange(first, len(groups))), np.arange(first, len(groups))
-            if kind == "period":
-                own_m = m[periods[:, None], later]
-            else:
-                years = request.periods.middle[periods, None] + request.years_until(first)
-                own_m = m[np.searchsorted(request.years, years), later]
+            own, own_m = groups.take(np.arange(first, len(groups))), request.met(m, first, periods)[0]
             table = pd.DataFrame(table_columns(own, own_m, *survival(own, own_m, request.sex), radix))
             if request.groups.ends:
                 table["age_width"] = table["age_width"].replace(np.inf, request.groups.width[-1])

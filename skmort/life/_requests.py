@@ -9,8 +9,9 @@ import numpy as np
 from skmort._core.cells import OLDEST_AGE, AgeGroups, Periods, Rate
 from skmort._core.messages import listing, warn
 from skmort._core.single_ages import members_of
-from skmort._core.survival import CLOSING_YEARS, central_rates, close, closed_groups
+from skmort._core.survival import CLOSING_YEARS, UNCLOSED, central_rates, close, closed_groups
 from skmort._core.typing import Bools, Floats, Ints
+from skmort._door.causes import warn_of_one_cause, warn_of_too_few_deaths
 from skmort._door.oldest import check_starting_ages
 from skmort._door.probes import changes_rates
 from skmort._door.question import Question
@@ -53,6 +54,14 @@ class Request:
         """Positions in the flattened (time, group)."""
         return np.arange(self.n_rates) if self.cells is None else np.flatnonzero(self.cells)
 
+    def met(self, m: Floats, first: int, periods: Ints) -> Floats:
+        """From closed tables (path, time, group) to what those meet who enter group `first` in some periods."""
+        later = np.arange(first, m.shape[-1])
+        if self.kind == "period":
+            return m[:, periods[:, None], later]
+        years = self.periods.middle[periods, None] + self.years_until(first)
+        return m[:, np.searchsorted(self.years, years), later]
+
     def years_until(self, first: int) -> Floats:
         """The whole years until those who enter the closed table's group `first` are amid it and each later one."""
         groups = self.groups
@@ -74,9 +83,18 @@ def by_population(view: View) -> tuple[View, Ints]:
 
 
 def make_requests(
-    view: View, rows: Ints, ages: Floats, kind: str, closing: str, in_single_ages: bool = False
+    view: View,
+    rows: Ints,
+    ages: Floats,
+    kind: str,
+    closing: str,
+    in_single_ages: bool = False,
+    until: float | None = None,
 ) -> list[Request]:
-    """For lives in the populations and periods of some rows, from some ages. NaN is the model's first age."""
+    """For lives in the populations and periods of some rows, from some ages. NaN is the model's first age.
+
+    With `until`, the tables are needed only up to that age.
+    """
     if kind == "cohort":
         view.require_year("Cohort life expectancy")
         if tied := view.tied("year"):
@@ -84,7 +102,7 @@ def make_requests(
                 f"Column {listing(tied)} of X varies with the year, so a cohort cannot be followed into later years. "
                 "Compute it inside a Pipeline."
             )
-    check_starting_ages(view, rows, ages)
+    check_starting_ages(view, rows, ages if until is None else np.full(len(rows), until - 1))
     codes, options = view.fitted
     order = np.lexsort((ages, view.periods.width[rows], view.periods.start[rows], view.population[rows]))
     rows, ages, requests = rows[order], ages[order], []
@@ -97,15 +115,17 @@ def make_requests(
         wanted, sex = np.nan_to_num(ages[lives], nan=groups.start[0]), sex_of(view, rows[lives[0]])
         # Lower rates make an open group older, so its own rate falls by less than those of its ages.
         is_split = in_single_ages or (view.splits_groups and groups.spans_generations[-1])
-        if closing == "kannisto" and groups.is_open[-1] and (view.is_curve or is_split):
+        reaches_the_end = until is None or until > groups.start[-1]
+        if closing == "kannisto" and groups.is_open[-1] and (view.is_curve or is_split) and reaches_the_end:
             warn_of_early_end(groups, "The model's")  # its table of single ages no longer shows that group
         if is_split and not view.is_curve:
             groups = _single_ages(groups, closing)
         for table, served in _tables(groups, wanted, view.is_curve):
-            _check_table(table, wanted[served], closing)
+            table, own_closing = (table, closing) if until is None else _up_to(table, until, closing)
+            _check_table(table, wanted[served], own_closing)
             own, period = np.unique(rows[lives[served]], return_inverse=True)
             table, periods = table.take(needed_groups(table, wanted[served].min())), view.periods.take(own)
-            request = Request(kind, closing, sex, table, own, periods, period, wanted[served], np.zeros(0))
+            request = Request(kind, own_closing, sex, table, own, periods, period, wanted[served], np.zeros(0))
             requests.append(request if kind == "period" else _for_cohorts(request))
     return requests
 
@@ -114,7 +134,7 @@ class Tables:
     """A model's closed tables for some requests: their groups, and central rates by (path, time, group)."""
 
     def __init__(self, view: View, requests: list[Request]) -> None:
-        self._requests, self._rate = requests, view.rate
+        self._requests, self._view = requests, view
         parts = []
         for request in requests:
             time, group = np.divmod(request.asked, len(request.groups))
@@ -128,27 +148,63 @@ class Tables:
             raise ValueError("The model must predict positive rates. Wrap a plain regressor in RateRegressor.")
 
     def predicted(self) -> list[tuple[AgeGroups, Floats]]:
-        return self._closed(self._question.cell_rates[None], checks_the_end=True)
+        warn_of_one_cause(self._view)
+        return self._closed(self.asked(), checks_the_end=True)
 
     def paths(self, n_paths: int, random_state: Any, size: int) -> Iterator[list[tuple[AgeGroups, Floats]]]:
         """Like `predicted`, for a few paths at a time. The caller makes `size` numbers of each."""
-        return map(self._closed, self._question.paths(n_paths, random_state, size))
+        return map(self._closed, self.asked_on_paths(n_paths, random_state, size))
 
-    def _closed(self, rates: Floats, checks_the_end: bool = False) -> list[tuple[AgeGroups, Floats]]:
+    def asked(self) -> list[Floats]:
+        """For each request, the model's own kind of rate before any closing."""
+        return self._by_request(self._question.cell_rates[None])
+
+    def asked_on_paths(self, n_paths: int, random_state: Any, size: int) -> Iterator[list[Floats]]:
+        return map(self._by_request, self._question.paths(n_paths, random_state, size))
+
+    def _by_request(self, rates: Floats) -> list[Floats]:
         result, done = [], 0
         for request in self._requests:
-            asked, groups = request.asked, request.groups
+            asked = request.asked
             values = np.full((len(rates), request.n_rates), _UNUSED_RATE)
             values[:, asked] = rates[:, self._question.cell[done : done + len(asked)]]
-            tables = values.reshape(len(rates), -1, len(groups))
-            if self._rate is not Rate.CENTRAL:  # amid a table, the central rate for a q of 1 would leave survivors
-                tables[..., :-1] = np.minimum(tables[..., :-1], _ALL_BUT_CERTAIN)
-            m = central_rates(groups, tables, self._rate, request.sex)
-            result.append(close(groups, m, request.closing))
-            if checks_the_end:
-                _warn_of_a_low_end(groups, m[0] if request.cells is None else m[0, request.cells[:, -1]])
+            result.append(values.reshape(len(rates), -1, len(request.groups)))
             done += len(asked)
         return result
+
+    def _closed(self, values: list[Floats], checks_the_end: bool = False) -> list[tuple[AgeGroups, Floats]]:
+        pairs = zip(self._requests, values, strict=True)
+        return [closed_table(request, own, self._view.rate, checks_the_end) for request, own in pairs]
+
+
+def closed_table(request: Request, values: Floats, rate: Rate, checks_the_end: bool) -> tuple[AgeGroups, Floats]:
+    """From a request's rates by (path, time, group) to central ones that reach the end of life."""
+    groups = request.groups
+    if rate is not Rate.CENTRAL:  # amid a table, the central rate for a q of 1 would leave survivors
+        values = np.concatenate([np.minimum(values[..., :-1], _ALL_BUT_CERTAIN), values[..., -1:]], axis=-1)
+    m = central_rates(groups, values, rate, request.sex)
+    closed = close(groups, m, request.closing)
+    if checks_the_end and request.closing != UNCLOSED:
+        oldest = m[0] if request.cells is None else m[0, request.cells[:, -1]]
+        _warn_of_a_low_end(groups, oldest)
+        warn_of_too_few_deaths(groups, oldest)
+    return closed
+
+
+def _up_to(groups: AgeGroups, until: float, closing: str) -> tuple[AgeGroups, str]:
+    """A table in which a group ends at that age. If it gets so far by itself, it needs no closing."""
+    if groups.containing(np.array([until]))[0] >= 0 and until <= OLDEST_AGE:
+        groups = _cut(groups, until)
+    n_groups = int(np.searchsorted(groups.start, until))
+    if groups.end[n_groups - 1] != until or (groups.ends and n_groups == len(groups)):
+        return groups, closing
+    is_needed = np.arange(len(groups)) < n_groups + (groups.width[:n_groups] > 1).any()  # wide ones lean on the next
+    return replace(groups.take(is_needed), ends=False, doubt=groups.doubt * (n_groups == len(groups))), UNCLOSED
+
+
+def _cut(groups: AgeGroups, age: float) -> AgeGroups:
+    start = np.union1d(groups.start, age)
+    return replace(groups, start=start, width=np.diff(start, append=groups.end[-1]))
 
 
 def _tables(groups: AgeGroups, wanted: Floats, is_curve: bool) -> list[tuple[AgeGroups, Bools]]:
@@ -162,8 +218,7 @@ def _tables(groups: AgeGroups, wanted: Floats, is_curve: bool) -> list[tuple[Age
     is_inside = (holder >= 0) & (wanted > groups.start[holder]) & ((wanted - groups.start[holder]) % 1 == 0)
     tables = [] if is_inside.all() else [(groups, ~is_inside)]
     for age in np.unique(wanted[is_inside]):
-        start = np.union1d(groups.start, age)
-        tables.append((replace(groups, start=start, width=np.diff(start, append=groups.end[-1])), wanted == age))
+        tables.append((_cut(groups, age), wanted == age))
     return tables
 
 
@@ -242,8 +297,7 @@ def _require_enough(start: Floats) -> None:
 def _check_table(groups: AgeGroups, wanted: Floats, closing: str) -> None:
     require_joined(groups)
     starts = closed_groups(groups, closing).start
-    if not np.isin(wanted, starts).all():
-        unknown = np.setdiff1d(wanted, starts)
+    if unknown := sorted(set(wanted.tolist()) - set(starts.tolist())):
         raise ValueError(f"Age {listing(unknown)} does not start any of the groups {listing(groups.start)}.")
     if groups.doubt:
         warn(groups.doubt)

@@ -23,6 +23,7 @@ from skmort._door.wrapped import (
     as_given,
     dispersion_beyond_paths,
     fit_with_weights,
+    fitted_labels,
     unwrap,
 )
 from skmort._door.years import years_of
@@ -238,6 +239,9 @@ class ProjectedRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
         view = self._held(self._view(table))
         codes, options = view.fitted
         return codes, as_given(options, view.age, ages)
+
+    def _fitted_labels(self) -> dict[str, set[str]]:
+        return fitted_labels(self.base_)
 
     def _predict(self, table: Table) -> Floats:
         rows = self._read_rows(table)

@@ -21,6 +21,7 @@ from skmort._door.wrapped import (
     dispersion_beyond_paths,
     final_step,
     fitted_ages,
+    fitted_labels,
     merge,
     simulate,
     unwrap,
@@ -120,6 +121,14 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
             own, own_options = fitted_ages(model, X, ages[rows])
             codes[rows], options = len(options) + own, options + own_options
         return codes, options
+
+    def _fitted_labels(self) -> dict[str, set[str]]:
+        grouping, labels = self._grouping, super()._fitted_labels()
+        for model in self.estimators_.values():
+            for name, own in fitted_labels(model).items():
+                labels[name] = labels.get(name, set()) | own
+        keys = zip(grouping.by, zip(*grouping.keys, strict=True), strict=True)
+        return labels | {self._meaning.columns.label(position): set(own) for position, own in keys}
 
     def _predict(self, table: Table) -> Floats:
         return self._by_group(table, lambda model, X, rows: predict(model, X))

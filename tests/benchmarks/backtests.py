@@ -1,6 +1,5 @@
 """Backtests: their speed beside release 0.2.0, the textbook interval's coverage, and how often `compare` errs."""
 
-
 import numpy as np
 import pandas as pd
 

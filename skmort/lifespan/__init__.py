@@ -1,0 +1,1 @@
+"""Measures of the length of life, and the decomposition of their differences."""
