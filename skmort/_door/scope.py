@@ -1,5 +1,6 @@
 """Warn where a model is asked about populations, years or ages that it does not tell apart."""
 
+from collections.abc import Iterable
 from enum import Enum
 
 import pandas as pd
@@ -30,15 +31,20 @@ def check_scope(view: View, use: Use, years: Floats, follows_cohorts: bool) -> N
         warn_of_distortion(view)
         warn_of_flat_ends(view)
         warn_of_a_hidden_end(view)
-    if use is Use.DESCRIBE and (pooled := _pooled_columns(view)):
+    if use is Use.DESCRIBE:
+        warn_of_pooled_columns(view, range(len(view.table.columns)))
+        _warn_of_borrowed_populations(view)
+
+
+def warn_of_pooled_columns(view: View, positions: Iterable[int]) -> None:
+    names = set(map(view.table.label, positions))
+    if pooled := [name for name in _pooled_columns(view) if name in names]:
         remedy = "A law is one curve, as is a smoothing: GroupedRegressor fits one for each population."
         warn(
             f"The model's rates do not differ by {listing(pooled)}, so they are not those of each population in X. "
             f"{'Make it a term of the model.' if view.has_features else remedy} If the pooled rates are meant, drop "
             "the column."
         )
-    if use is Use.DESCRIBE:
-        _warn_of_borrowed_populations(view)
 
 
 def _pooled_columns(view: View) -> list[str]:

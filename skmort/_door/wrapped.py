@@ -56,6 +56,13 @@ class Described:
             excess[rows] = shock_excess(model, X)
         return excess
 
+    def _log_scaling(self, table: Table) -> Floats:
+        """Of the factors by which it scales a base's rates. They are known at ages beyond the base's too."""
+        scaling = np.zeros(table.n_rows)
+        for model, X, rows in self._route(table):
+            scaling[rows] = log_scaling(model, X)
+        return scaling
+
     def _dispersion_beyond_paths(self) -> float:
         """The factor on the variance of the deaths that the model's paths do not hold."""
         return 1.0
@@ -198,6 +205,11 @@ def count_parameters(model: Any, X: Any) -> float | None:
 def shock_excess(model: Any, X: Any) -> Floats | float:
     final, X = unwrap(model, X)
     return final._shock_excess(as_table(X)) if isinstance(final, Described) else 0.0
+
+
+def log_scaling(model: Any, X: Any) -> Floats | float:
+    final, X = unwrap(model, X)
+    return final._log_scaling(as_table(X)) if isinstance(final, Described) else 0.0
 
 
 def dispersion_beyond_paths(model: Any) -> float:

@@ -74,6 +74,7 @@ class Meaning:
     common_width: float | None = None  # of all its age groups, where a Pipeline showed it their widths but no ages
     splits_groups: bool = False  # it is asked about single ages inside its groups, since it scales each of those
     selection: Selection | None = None  # of a select table
+    empty_duration: str | None = None  # the column, if it was given only the ultimate rows of one
     default_year: float | None = None  # at which rows stand if they have none, although the rates change with it
 
     @property

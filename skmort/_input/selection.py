@@ -49,7 +49,8 @@ class Selection:
         is_select = ~np.isnan(since)
         if (wide := is_select & (width > 1)).any():
             raise ValueError(f"Select lives need single ages at selection, but X has age groups in {rows(wide)}.")
-        ages, codes = np.unique(np.where(is_select, np.floor(age), -1), return_inverse=True)
+        age = as_selected(age, since)
+        ages, codes = np.unique(np.where(is_select, age, -1), return_inverse=True)
         labels = np.array([f"{own:g}" if own >= 0 else _ULTIMATE for own in ages], dtype=object)
         position = self.position(table)
         table = table.with_values(roles.age, whole_if_possible(age + np.nan_to_num(since)))
@@ -62,6 +63,11 @@ class Selection:
         attained = table.numbers(age)
         table = table.with_values(age, whole_if_possible(np.where(np.isnan(at_selection), attained, at_selection)))
         return table.with_values(position, attained - at_selection + self.first).with_name(position, name)
+
+
+def as_selected(age: Floats, since: Floats) -> Floats:
+    """A select life has its nearest whole age at selection, and grows a year older on each anniversary of that."""
+    return np.where(np.isnan(since), age, np.maximum(np.ceil(age - 0.5), 0))
 
 
 def read_durations(table: Table, position: int) -> Floats:

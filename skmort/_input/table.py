@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skmort._core.messages import MissingCellsError, listing, rows
+from skmort._core.messages import MissingCellsError, listing, rows, warn
 from skmort._core.typing import Floats, Ints
 
 _FEW_ROWS = 200
@@ -293,6 +293,18 @@ def match_labels(table: Table, positions: Sequence[int], known: Sequence[tuple[s
             f"in fit, which had {listing('/'.join(key) for key in known)}. Drop those rows, or fit with them."
         )
     return matched
+
+
+def warn_of_another_order(X: Any, **by_row: Any) -> None:
+    """Arguments with a value for each row are matched by position, though pandas would match them by index."""
+    for name, values in by_row.items() if isinstance(X, pd.DataFrame) else ():
+        if not isinstance(values, pd.Series | pd.DataFrame) or X.index.equals(values.index):
+            continue
+        if len(values) == len(X) and X.index.is_unique and X.index.isin(values.index).all():
+            warn(
+                f"X and {name} have the same index in another order, and their rows are matched by position. To match "
+                f"them by index, give {name}.loc[X.index]; otherwise give both the same index."
+            )
 
 
 def take_rows(data: Any, index: Ints) -> Any:

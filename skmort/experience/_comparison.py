@@ -18,7 +18,7 @@ from skmort._door.scope import Use
 from skmort._door.view import View, read_view
 from skmort._door.wrapped import dispersion_beyond_paths, unwrap
 from skmort._input.dispersion import warn_of_overdispersion
-from skmort._input.table import as_table, group_rows, take_rows
+from skmort._input.table import as_table, group_rows, take_rows, warn_of_another_order
 from skmort._input.target import Target, read_per_row, read_target
 from skmort.experience._rows import read_counts, warn_of_overlaps
 from skmort.experience._serial import serial_inflation
@@ -169,6 +169,7 @@ def actual_vs_expected(
     if level is not None:
         check_level(level)
     table = as_table(X)
+    warn_of_another_order(X, amount=amount)
     amounts = table.columns[table.require("amount", amount)] if isinstance(amount, str) else amount
     amounts = read_per_row(1 if amount is None else amounts, "amount", table.n_rows)
     if ((weight := read_target(y, sample_weight, table.n_rows).count_weight) % 1 != 0).any():  # these repeat no row

@@ -10,7 +10,8 @@ from skmort._core.messages import check_level, check_option, warn, warn_once
 from skmort._core.survival import expectancy, survival
 from skmort._core.typing import Floats
 from skmort._door.view import read_view
-from skmort.life._requests import Request, Tables, by_population, make_requests
+from skmort.life._answers import Tables
+from skmort.life._requests import Request, by_population, make_requests
 from skmort.life._table import CLOSINGS
 
 

@@ -9,7 +9,8 @@ from skmort._core.messages import check_option, warn_once
 from skmort._core.survival import survival
 from skmort._door.view import read_view
 from skmort._input.table import as_table
-from skmort.life._requests import Tables, by_population, make_requests
+from skmort.life._answers import Tables
+from skmort.life._requests import by_population, make_requests
 from skmort.life._table import CLOSINGS, table_columns
 
 

@@ -1,17 +1,14 @@
-"""Turn rows of `X` into requests for whole life tables, and put those to a model."""
+"""Turn rows of `X` into requests for whole life tables."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from skmort._core.cells import OLDEST_AGE, AgeGroups, Periods, Rate
+from skmort._core.cells import OLDEST_AGE, AgeGroups, Periods
 from skmort._core.messages import listing, warn
 from skmort._core.single_ages import members_of
-from skmort._core.survival import CLOSING_YEARS, UNCLOSED, central_rates, close, closed_groups
+from skmort._core.survival import CLOSING_YEARS, UNCLOSED, closed_groups
 from skmort._core.typing import Bools, Floats, Ints
-from skmort._door.causes import warn_of_one_cause, warn_of_too_few_deaths
 from skmort._door.oldest import check_starting_ages
 from skmort._door.probes import changes_rates
 from skmort._door.question import Question
@@ -21,9 +18,6 @@ from skmort._input.groups import Spacing, as_joined, settle_groups, spacing_of
 from skmort._input.last_group import Curve
 from skmort._input.table import first_rows, joint_codes, rows_by_code
 from skmort.life._table import SEXES, require_joined, warn_of_early_end
-
-_UNUSED_RATE = 0.1  # fills the cells that no cohort meets
-_ALL_BUT_CERTAIN = 1 - 1e-12
 
 
 @dataclass(frozen=True)
@@ -128,67 +122,6 @@ def make_requests(
             request = Request(kind, own_closing, sex, table, own, periods, period, wanted[served], np.zeros(0))
             requests.append(request if kind == "period" else _for_cohorts(request))
     return requests
-
-
-class Tables:
-    """A model's closed tables for some requests: their groups, and central rates by (path, time, group)."""
-
-    def __init__(self, view: View, requests: list[Request]) -> None:
-        self._requests, self._view = requests, view
-        parts = []
-        for request in requests:
-            time, group = np.divmod(request.asked, len(request.groups))
-            rows = request.rows[time if request.kind == "period" else 0 * time]
-            years = request.periods.middle if request.kind == "period" else request.years
-            parts.append((rows, request.groups.start[group], request.groups.width[group], years[time]))
-        rows, start, width, years = map(np.concatenate, zip(*parts, strict=True))
-        is_cohort = requests[0].kind == "cohort"
-        self._question = Question(view, Use.DESCRIBE, rows, AgeGroups(start, width), years if is_cohort else None)
-        if not self._question.rates.any():
-            raise ValueError("The model must predict positive rates. Wrap a plain regressor in RateRegressor.")
-
-    def predicted(self) -> list[tuple[AgeGroups, Floats]]:
-        warn_of_one_cause(self._view)
-        return self._closed(self.asked(), checks_the_end=True)
-
-    def paths(self, n_paths: int, random_state: Any, size: int) -> Iterator[list[tuple[AgeGroups, Floats]]]:
-        """Like `predicted`, for a few paths at a time. The caller makes `size` numbers of each."""
-        return map(self._closed, self.asked_on_paths(n_paths, random_state, size))
-
-    def asked(self) -> list[Floats]:
-        """For each request, the model's own kind of rate before any closing."""
-        return self._by_request(self._question.cell_rates[None])
-
-    def asked_on_paths(self, n_paths: int, random_state: Any, size: int) -> Iterator[list[Floats]]:
-        return map(self._by_request, self._question.paths(n_paths, random_state, size))
-
-    def _by_request(self, rates: Floats) -> list[Floats]:
-        result, done = [], 0
-        for request in self._requests:
-            asked = request.asked
-            values = np.full((len(rates), request.n_rates), _UNUSED_RATE)
-            values[:, asked] = rates[:, self._question.cell[done : done + len(asked)]]
-            result.append(values.reshape(len(rates), -1, len(request.groups)))
-            done += len(asked)
-        return result
-
-    def _closed(self, values: list[Floats], checks_the_end: bool = False) -> list[tuple[AgeGroups, Floats]]:
-        pairs = zip(self._requests, values, strict=True)
-        return [closed_table(request, own, self._view.rate, checks_the_end) for request, own in pairs]
-
-
-def closed_table(request: Request, values: Floats, rate: Rate, checks_the_end: bool) -> tuple[AgeGroups, Floats]:
-    """From a request's rates by (path, time, group) to central ones that reach the end of life."""
-    groups = request.groups
-    if rate is not Rate.CENTRAL:  # amid a table, the central rate for a q of 1 would leave survivors
-        values = np.concatenate([np.minimum(values[..., :-1], _ALL_BUT_CERTAIN), values[..., -1:]], axis=-1)
-    m = central_rates(groups, values, rate, request.sex)
-    closed = close(groups, m, request.closing)
-    if checks_the_end and request.closing != UNCLOSED:
-        oldest = m[0] if request.cells is None else m[0, request.cells[:, -1]]
-        _warn_of_a_low_end(groups, oldest)
-        warn_of_too_few_deaths(groups, oldest)
-    return closed
 
 
 def _up_to(groups: AgeGroups, until: float, closing: str) -> tuple[AgeGroups, str]:
@@ -303,18 +236,6 @@ def _check_table(groups: AgeGroups, wanted: Floats, closing: str) -> None:
         warn(groups.doubt)
     if closing == "kannisto" and not groups.ends:
         warn_of_early_end(groups, "The model's")
-
-
-def _warn_of_a_low_end(groups: AgeGroups, m: Floats) -> None:
-    """All that follows the table hangs on its last rate, which a chance lack of deaths can make absurd."""
-    share = 0.6 if groups.start[-1] < 95 else 0.25  # few live to feel a later one
-    if groups.ends or len(groups) <= 3 or groups.start[-1] > 100:
-        return
-    if (m[:, -1] < share * np.median(m[:, -4:-1], axis=1)).any():
-        warn(
-            f"The model's last rate, at age {groups.start[-1]:g}, is far below those before it, so the oldest live too "
-            "long. Merge the oldest ages, or smooth the rates."
-        )
 
 
 def sex_of(view: View, row: int) -> str | None:

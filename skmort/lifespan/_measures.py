@@ -12,7 +12,8 @@ from skmort._core.messages import warn_once
 from skmort._core.typing import Floats, Ints
 from skmort._door.view import View
 from skmort._input.table import rows_by_code
-from skmort.life._requests import Request, Tables, by_population, make_requests
+from skmort.life._answers import Tables
+from skmort.life._requests import Request, by_population, make_requests
 from skmort.lifespan._asking import (
     check_measure,
     check_settings,

@@ -15,7 +15,8 @@ from skmort._door.causes import warn_of_one_cause
 from skmort._door.view import View
 from skmort._door.wrapped import fitted_labels
 from skmort._input.table import Table, as_table, first_rows, joint_codes, stack_tables
-from skmort.life._requests import Request, Tables, by_population, closed_table, make_requests
+from skmort.life._answers import Tables
+from skmort.life._requests import by_population, make_requests
 from skmort.lifespan._asking import check_measure, check_until, first_ages, last_ages, rates_met, read_rows
 from skmort.lifespan._catalogue import Measure
 from skmort.lifespan._stepwise import Side
@@ -104,16 +105,14 @@ class Sides:
     def _sides(self, values: list[Floats], checks: bool = False) -> list[Side]:
         n_causes = self._rows.by_cause.shape[1]
         by_side = values[:n_causes], values[n_causes:]
-        return [
-            self._side(request, np.array(own), checks) for request, own in zip(self._requests, by_side, strict=True)
-        ]
+        return [self._side(side, np.array(own), checks) for side, own in enumerate(by_side)]
 
-    def _side(self, request: Request, values: Floats, checks: bool) -> Side:
+    def _side(self, side: int, values: Floats, checks: bool) -> Side:
         """From the model's rates by (cause, path, time, group)."""
-        view, total = self._rows.view, values.sum(axis=0)
+        view, request, total = self._rows.view, self._requests[side], values.sum(axis=0)
         if view.rate is not Rate.CENTRAL and len(values) > 1 and checks and (total > 1 + 1e-6).any():
             raise ValueError("The probabilities of the causes add up to more than 1. Fit the model on central rates.")
-        groups, m = closed_table(request, total, view.rate, checks)
+        groups, m = self._tables.closed(side * len(values), total, checks)
         rates = rates_met(request, groups, m, self._rows.age, request.period)
         rates = replace(rates, m=rates.m[:, 0])
         fine = rates.in_single_ages(self._closing != "constant") if self._measure.in_single_ages else rates

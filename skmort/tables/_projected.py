@@ -24,6 +24,7 @@ from skmort._door.wrapped import (
     dispersion_beyond_paths,
     fit_with_weights,
     fitted_labels,
+    log_scaling,
     unwrap,
 )
 from skmort._door.years import years_of
@@ -186,7 +187,7 @@ class ProjectedRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
         scale, forecaster = self._projection.scale, self._projection.forecaster
         varying = set(view.inputs) - {view.duration}
         if scale is not None:
-            varying |= {position for name in scale.label_names if (position := table.find(name)) is not None}
+            varying |= set(scale.columns_in(table))
         if forecaster is not None:
             varying |= set(read_view(forecaster, view.source).inputs)
         labels = [i for i in view.roles.labels if i in varying]
@@ -217,11 +218,15 @@ class ProjectedRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
         years = view.periods.middle.clip(projection.first_year, projection.base_year)
         return replace(view, table=view.in_periods(view.table, Periods(years, np.ones(len(years)))))
 
-    def _read_rows(self, table: Table) -> Rows:
-        view, projection = self._view(table), self._projection
-        held, base_year = self._held(view), np.full(table.n_rows, projection.base_year or 0.0)
+    def _years_of_improvement(self, view: View, held: View) -> tuple[Floats, Floats]:
+        base_year = np.full(view.table.n_rows, self._projection.base_year or 0.0)
         end = base_year if view.roles.year is None else view.periods.middle
-        start = base_year if held is view else held.periods.middle
+        return base_year if held is view else held.periods.middle, end
+
+    def _read_rows(self, table: Table) -> Rows:
+        view = self._view(table)
+        held = self._held(view)
+        start, end = self._years_of_improvement(view, held)
         is_unstated = np.isnan(view.stated.width)
         width = view.stated.width
         if is_unstated.any() and (not view.is_curve or view.rate is Rate.WHOLE_GROUP):
@@ -294,6 +299,15 @@ class ProjectedRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
         q = q * factor if self._projection.forecaster is None else q_from_m(m_from_q(q) * factor)
         q = np.where(rates == 1, 1, np.minimum(q * multiplier, 1))
         return -np.expm1(np.log1p(-q) * n_years) if is_wide else q
+
+    def _log_scaling(self, table: Table) -> Floats:
+        view, scale = self._view(table), self._projection.scale
+        held = self._held(view)
+        own = np.log(self._projection.multiplier) + log_scaling(self.base_, held.for_model(held.table))
+        if scale is None:
+            return own + np.zeros(table.n_rows)
+        ages = view.age + (np.nan_to_num(view.stated.width, nan=1, posinf=1) - 1) // 2
+        return own + scale.log_change_beyond(table, ages, *self._years_of_improvement(view, held))
 
     def _shock_excess(self, table: Table) -> Floats:
         base = self._read_rows(table).base

@@ -20,10 +20,17 @@ from skmort._input.last_group import VERY_OLD
 from skmort._input.meaning import FittedAges, Meaning, Years
 from skmort._input.panel import build_panel, population_index, with_constant_labels, without_gaps
 from skmort._input.roles import Columns, Roles, find_role, find_width, with_populations
+from skmort._input.selection import as_selected, read_durations
 from skmort._input.table import Table, first_rows, joint_codes, match_labels
 from skmort._input.target import Target, check_units
 from skmort._input.weights import settle_weights
-from skmort.tables._select import SelectRates, find_selection, from_selection_on, read_select_rates
+from skmort.tables._select import (
+    SelectRates,
+    find_selection,
+    from_selection_on,
+    read_select_rates,
+    warn_of_a_short_ultimate,
+)
 
 _RATES = {"m": Rate.CENTRAL, "q": Rate.WHOLE_GROUP}
 
@@ -56,8 +63,8 @@ class TableRegressor(MortalityRegressor):
     duration : str or None, default="duration"
         The column that makes it a select and ultimate table, laid out as `read_table` gives those. In a row with a
         duration, `age` is the age at selection, and the duration is the policy year: 1 in the first, or 0 if the table
-        starts there. In a row whose duration is NaN, `age` is the attained age and the rate is ultimate. Later rows,
-        also of members or of experience, mean the same.
+        starts there. An age at selection is rounded to the nearest. In a row whose duration is NaN, `age` is the
+        attained age and the rate is ultimate. Later rows, also of members or of experience, mean the same.
     weights : {"auto", "exposure", "relative", "plain"}, default="auto"
         What the `sample_weight` of rates is: their exposure, in proportion to it, or unrelated to it.
 
@@ -122,6 +129,8 @@ class TableRegressor(MortalityRegressor):
             warn_of_yearly_q(columns.roles.ages(table)[1], target)
             ages = [_up_to_certain_death(own, panel, population) for population, own in enumerate(ages)]
             panel = replace(panel, groups=_ending_as(panel.groups, ages))
+        if self._select is not None:
+            warn_of_a_short_ultimate(self._select, ages)
         for doubt in {own.groups.doubt for own in ages} - {panel.groups.doubt}:
             warn(doubt)
 
@@ -131,6 +140,12 @@ class TableRegressor(MortalityRegressor):
         self._meaning = Meaning(
             rate, target.noise, columns, ages, panel.populations, periods, years, selection=selection
         )
+        if (
+            self.duration
+            and (position := table.find(self.duration)) is not None
+            and pd.isna(table.columns[position]).all()
+        ):
+            self._meaning = replace(self._meaning, empty_duration=self.duration)
         index, rates = population_index(panel, panel.ages, "age"), np.where(panel.observed, panel.rate, np.nan)
         self.ages_ = without_gaps(
             pd.Series(np.where(has_data, panel.groups.width, np.nan).ravel(), index, name="age_width")
@@ -161,11 +176,12 @@ class TableRegressor(MortalityRegressor):
         if selection is None:
             return self._ages_in_each_year(table, ages)
         since = selection.years_since(table)
-        codes, options = self._ages_in_each_year(table, ages - np.nan_to_num(since))
-        population, _, age = self._locate(table)
+        population, _, given = self._locate(table)
+        age = as_selected(given, since)
+        codes, options = self._ages_in_each_year(table, ages - np.nan_to_num(since) + given - age)
         assert self._select is not None
         self._select.find(population, age, since)  # which names any row that was selected beyond the table
-        at_selection = np.where(np.isnan(since), np.nan, np.floor(age))
+        at_selection = np.where(np.isnan(since), np.nan, age)
         own, result = joint_codes([codes, at_selection]), []
         for row in first_rows(own):
             fitted = options[codes[row]]
@@ -195,7 +211,9 @@ class TableRegressor(MortalityRegressor):
     def _look_up(self, table: Table) -> Entries:
         table, panel, selection = self._complete(table), self._panel, self._meaning.selection
         population, year, age = self._locate(table)
-        since = np.zeros(table.n_rows) if selection is None else selection.years_since(table)
+        since = np.full(table.n_rows, np.nan) if selection is None else selection.years_since(table)
+        age = as_selected(age, since)
+        self._warn_of_ignored_durations(table)
         attained = age + np.nan_to_num(since)
         entries, is_known = _entries(panel, population, panel.groups.containing(attained), year)
         if self._select is not None:
@@ -213,6 +231,18 @@ class TableRegressor(MortalityRegressor):
                 "WhittakerRegressor."
             )
         return entries
+
+    def _warn_of_ignored_durations(self, table: Table) -> None:
+        name = self._meaning.empty_duration
+        if (
+            name is not None
+            and (position := table.find(name)) is not None
+            and (read_durations(table, position) > 1).any()
+        ):
+            warn(
+                f"The table has only ultimate rates, so {name!r} is ignored and `age` is taken as the attained age. If "
+                "it is the age at selection, fit the table with its select rows; if not, drop that column."
+            )
 
     def _predict(self, table: Table) -> Floats:
         return self._look_up(table).rate

@@ -33,13 +33,16 @@ class Scale:
     first_year: float | None  # None if it is the same in all years
     log_steps: Floats  # log(1 - improvement) by (population, group, year); NaN where it has none
 
+    def columns_in(self, table: Table) -> list[int]:
+        return [position for name in self.label_names if (position := _find(table, name)) is not None]
+
     def population_of(self, table: Table) -> Ints:
         """A column in which the scale has one label may be left out."""
         for name, labels in zip(self.label_names, zip(*self.populations, strict=True), strict=True):
-            if table.find(name) is None and len(set(labels)) > 1:
+            if _find(table, name) is None and len(set(labels)) > 1:
                 raise ValueError(f"The improvements differ by {name}, but X has no such column. Add it, also in fit.")
-        present = [rank for rank, name in enumerate(self.label_names) if table.find(name) is not None]
-        codes, keys = combine_labels(table, [table.require("label", self.label_names[rank]) for rank in present])
+        present = [rank for rank, name in enumerate(self.label_names) if _find(table, name) is not None]
+        codes, keys = combine_labels(table, self.columns_in(table))
         known = {tuple(own[rank] for rank in present): number for number, own in enumerate(self.populations)}
         population = np.array([known.get(key, -1) for key in keys])[codes]
         if (lacking := population < 0).any():
@@ -61,6 +64,14 @@ class Scale:
                 f"({rows(np.bincount(row, lacking) > 0)}). Add those ages to it, in all its years."
             )
         return mean_over_deaths(np.nan_to_num(change[~is_missing]), row[~is_missing], age[~is_missing])
+
+    def log_change_beyond(self, table: Table, ages: Floats, start: Floats, end: Floats) -> Floats:
+        """For ages that close a table. Those that the scale lacks are improved as its last is."""
+        population = self.population_of(table)
+        has_age = ~np.isnan(self.log_steps.sum(axis=-1))
+        last = self.groups.start[has_age.shape[1] - 1 - has_age[:, ::-1].argmax(axis=1)][population]
+        change = self._at_single_ages(population, ages, start, end)
+        return np.where(np.isnan(change), self._at_single_ages(population, last, start, end), change)
 
     def _at_single_ages(self, population: Ints, age: Floats, start: Floats, end: Floats) -> Floats:
         """NaN at an age that the scale lacks."""
@@ -87,6 +98,11 @@ class Scale:
         return before[population, group, step] + (elapsed - step) * self.log_steps[population, group, step]
 
 
+def _find(table: Table, name: str) -> int | None:
+    position = table.find(name)
+    return table.find("gender") if position is None and name.lower() == "sex" else position
+
+
 def read_scale(improvement: Any) -> Scale:
     if isinstance(improvement, numbers.Real):
         every_age = AgeGroups(np.zeros(1), np.full(1, np.inf))
@@ -100,6 +116,8 @@ def read_scale(improvement: Any) -> Scale:
     if age is None or value is None:
         raise ValueError(f"{_FORMS}. It has the columns {listing(table.names or [], 8)}.")
     labels = [i for i in others if i != value]
+    if stray := [table.label(i) for i in unnamed if i != value and (table.numbers(i) % 1 != 0).any()]:
+        raise ValueError(f"{_FORMS}. Its column {stray[0]!r} is none of those: drop it, or name it by its first year.")
 
     population, keys = combine_labels(table, labels)
     start, width = read_ages(table, age, age_width)
@@ -131,11 +149,11 @@ def _as_long_frame(improvement: Any) -> Any:
     if "age" not in [str(name).lower() for name in frame.columns]:
         frame = frame.rename_axis("age") if frame.index.nlevels == 1 else frame
         frame = frame.reset_index()
-    years = [name for name in frame.columns if label_text(name).isdigit()]
+    years = [name for name in frame.columns if label_text(name).rstrip("+ ").isdigit()]
     if not years:
         return frame
     long = frame.melt([name for name in frame.columns if name not in years], years, "year", "improvement")
-    return long.assign(year=long["year"].astype(float))
+    return long.assign(year=long["year"].map(label_text).str.rstrip("+ ").astype(float))
 
 
 def _log_steps(improvement: Floats) -> Floats:

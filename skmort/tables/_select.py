@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skmort._core.cells import AgeGroups, Rate
-from skmort._core.messages import listing, rows
+from skmort._core.messages import listing, rows, warn
 from skmort._core.panel import Panel
 from skmort._core.typing import Floats, Ints
 from skmort._input.meaning import FittedAges
@@ -26,7 +26,7 @@ class SelectRates:
         """The rows that are in their select period, with their positions among the panel's populations and ages."""
         group = self.panel.groups.containing(age)
         period = np.where(group < 0, 0, self.period[population, group])
-        policy_year = np.floor(age + since) - np.floor(age)
+        policy_year = np.floor(since)
         if (unknown := (period == 0) & (policy_year < self.period.max(axis=1)[population])).any():
             raise ValueError(
                 f"The table has no select rates for lives selected at age {listing(np.unique(age[unknown]))} "
@@ -84,6 +84,17 @@ def read_select_rates(
         layer[own, int(years)] = number
         period[own] = np.maximum(period[own], (int(years) + 1) * panel.observed[number].any(axis=-1))
     return SelectRates(panel, layer, period)
+
+
+def warn_of_a_short_ultimate(select: SelectRates, ultimate: list[FittedAges]) -> None:
+    oldest = ((select.panel.ages + select.period - 1) * (select.period > 0)).max(axis=1)
+    for own, fitted in zip(oldest, ultimate, strict=True):
+        if own >= fitted.groups.end[-1] and not fitted.groups.ends:
+            warn(
+                f"The select rates reach age {own:g}, but the ultimate ones stop at {fitted.groups.start[-1]:g}, and "
+                "so do life tables. If the ultimate rows are by age at selection, add the select period to their ages."
+            )
+            return
 
 
 def from_selection_on(ultimate: FittedAges, age: float) -> FittedAges:

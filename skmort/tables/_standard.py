@@ -125,8 +125,8 @@ def keep_standard(standard: Any, table: Table, target: Target, age: int | None) 
     model = keep_or_fit(standard, table, target)
     if (meaning := describe(model)[0]) is not None and meaning.selection is not None:
         raise ValueError(
-            "A select table cannot be a standard. Fit a TableRegressor on its ultimate rows, or get ratios to it from "
-            "actual_vs_expected."
+            "A select table cannot be a standard. Get ratios to it from actual_vs_expected; or use its ultimate rows, "
+            "and give attained ages."
         )
     kept = StandardModel(model, table.label(age) if table.names and age is not None else age, {}, table.names)
     view = kept.view(table.take(np.flatnonzero(target.used)))

@@ -8,12 +8,14 @@ import numpy as np
 
 from skmort._core.cells import OLDEST_AGE, AgeGroups, q_from_m
 from skmort._core.messages import listing
+from skmort._core.noise import quotient
 from skmort._core.survival import END_OF_LIFE, survival
 from skmort._core.typing import Floats, Ints
 from skmort._door.years import years_of
 from skmort._input.meaning import Years
 from skmort._input.table import first_rows, joint_codes
-from skmort.life._requests import Request, Tables, make_requests
+from skmort.life._answers import Tables
+from skmort.life._requests import Request, make_requests
 from skmort.valuation._expected import Life
 from skmort.valuation._lives import Lives
 from skmort.valuation._payments import TIE
@@ -112,6 +114,11 @@ class Cohorts:
 
     def predicted_as_a_path(self, n_years: int) -> Floats:
         return _survivors(self._q[self._simulated, : n_years + 2, None], n_years)
+
+    def corrections(self, lives: Ints, n_years: int) -> Floats:
+        """By (life, birthday): the predicted survivors over those of the life's cohort `on_paths`."""
+        of_cohorts = self.predicted_as_a_path(n_years)[self.on_paths[lives]]
+        return quotient(self.predicted(lives, n_years).survivors, of_cohorts)[..., 0]
 
     def _place(self, place: tuple[int, int], birthday: float, lead: float, kind: str) -> Cohort:
         number, period = place

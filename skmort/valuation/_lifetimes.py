@@ -12,10 +12,15 @@ from skmort.valuation._payments import Leg
 
 
 def add_simulated(
-    totals: Floats, group: Ints, legs: list[Leg], lives: Sequence[Life], random: np.random.Generator
+    totals: Floats,
+    group: Ints,
+    legs: list[Leg],
+    lives: Sequence[Life],
+    corrections: list[Floats],
+    random: np.random.Generator,
 ) -> None:
-    """Like `add_expected`."""
-    lifetimes = [_draw(life, random) for life in lives]
+    """Like `add_expected`. Each life's survivors are those of its curve times its `corrections` by birthday."""
+    lifetimes = [_draw(*own, random) for own in zip(lives, corrections, strict=True)]
     members = np.arange(len(group))[:, None]
     for leg in legs:
         _, frequency, n_years = leg.values.shape
@@ -34,15 +39,18 @@ def add_simulated(
             add_by_group(totals[:, place], size * paid, group)
 
 
-def _draw(life: Life, random: np.random.Generator) -> Floats:
+def _draw(life: Life, correction: Floats, random: np.random.Generator) -> Floats:
     """The years still to live, by (life, path): the time at which the survivors fall to a uniform share of today's."""
-    survivors = life.survivors
-    n_birthdays, n_paths = survivors.shape[1:]
-    level = (1 - random.random(life.now.shape)) * life.now
-    cohort, path = life.curve[:, None], np.arange(n_paths)
-    reached = np.ones(level.shape, dtype=np.intp)
+    shape, n_birthdays = (len(life.curve), life.survivors.shape[-1]), correction.shape[1]
+    member, path = np.ogrid[: shape[0], : shape[1]]
+
+    def survivors(birthday: Ints) -> Floats:
+        return life.survivors[life.curve[member], birthday, path] * correction[member, birthday]
+
+    reached = np.ones(shape, dtype=np.intp)
+    level = (1 - random.random(shape)) * (1 - life.fraction[:, None] * (1 - survivors(reached + 1)))
     for power in reversed(range(n_birthdays.bit_length())):  # a bisection for the last birthday that is reached
         further = np.minimum(reached + 2**power, n_birthdays - 2)
-        reached = np.where(survivors[cohort, further, path] >= level, further, reached)
-    before, after = survivors[cohort, reached, path], survivors[cohort, reached + 1, path]
+        reached = np.where(survivors(further) >= level, further, reached)
+    before, after = survivors(reached), survivors(reached + 1)
     return reached - 1 + quotient(before - level, before - after, 1.0) - life.fraction[:, None]

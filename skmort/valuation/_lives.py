@@ -6,21 +6,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmort._core.cells import whole_if_possible
-from skmort._core.labels import parse_year
-from skmort._core.messages import collect_warnings, listing, rows, warn
+from skmort._core.messages import listing, rows
 from skmort._core.typing import Bools, Floats, Ints
-from skmort._door.columns import bare_name, find_roles
 from skmort._door.oldest import check_starting_ages
 from skmort._door.probes import changes_rates
+from skmort._door.scope import warn_of_pooled_columns
 from skmort._door.view import View, read_view
-from skmort._door.wrapped import describe
-from skmort._input.axes import periods_in, years_like
-from skmort._input.moments import Moments, read_moments
-from skmort._input.roles import Columns, Roles
-from skmort._input.table import Table, as_table, holds_times, in_container_of, stack_tables
-
-_NAMES_OF_BIRTH = ("birth", "date_of_birth", "birth_date", "dob")
+from skmort._input.moments import Moments
+from skmort._input.table import Table, as_table, in_container_of, stack_tables, warn_of_another_order
+from skmort.valuation._dates import (
+    age_or_birth,
+    read_date,
+    roles_of,
+    usual_birth,
+    with_exact_ages,
+    with_role,
+    with_whole_years,
+)
 
 
 @dataclass(frozen=True)
@@ -46,8 +48,9 @@ class Lives:
 
 def read_lives(model: Any, X: Any, spouse: Any, date: Any, birth: str | None) -> Lives:
     table = as_table(X)
-    when = _read_date(model, table, date)
-    view = _view_of(model, X, _with_exact_ages(model, table, when, birth), when)
+    warn_of_another_order(X, date=date, spouse=spouse)
+    when = read_date(model, table, date)
+    view = _view_of(model, X, with_exact_ages(model, table, when, birth), when)
     members = np.arange(table.n_rows)
     year_share = np.zeros(table.n_rows) if when is None else when.time % 1
     lives = Lives(view, year_share, members, members)
@@ -60,90 +63,10 @@ def read_lives(model: Any, X: Any, spouse: Any, date: Any, birth: str | None) ->
     return lives
 
 
-def _columns(model: Any) -> tuple[Columns, bool]:
-    meaning, sees_input = describe(model)
-    return Columns(None, 0) if meaning is None else meaning.columns, sees_input
-
-
-def _roles(model: Any, table: Table) -> Roles:
-    return find_roles(table, *_columns(model))
-
-
-def _with_role(model: Any, table: Table, role: str, values: Any) -> Table:
-    """Set the "age" or the "year", in a new column if there is none."""
-    if (position := getattr(_roles(model, table), role)) is not None:
-        return table.with_values(position, values)
-    if table.names is None:
-        return table
-    columns = _columns(model)[0]
-    fitted = getattr(columns.roles, role)
-    return table.with_column(role if fitted is None or not columns.names else bare_name(columns.names[fitted]), values)
-
-
-def _read_date(model: Any, table: Table, date: Any) -> Moments | None:
-    """Each row's date of valuation. None if there is no year, or if it is a label such as 2010-2014."""
-    if date is None:
-        position = _roles(model, table).year
-        if position is None or _holds_periods(table.columns[position]):
-            return None
-        if not holds_times(table.columns[position]) and not table.holds_labels(position):
-            return Moments(table.numbers(position), None)
-        date, what = table.columns[position], f"Column {table.label(position)!r} of X"
-    else:
-        is_column = isinstance(date, str) and table.find(date) is not None
-        date, what = table.columns[table.require("date", date)] if is_column else date, "date"
-    when = read_moments([date] if np.ndim(date) == 0 else date, what)
-    if np.ndim(date) > 0 and len(date) != table.n_rows:
-        raise ValueError(f"date must be one date, or one for each of the {table.n_rows} rows; got {len(date)}.")
-    if np.isnan(when.time).any():
-        raise ValueError(f"{what} is empty in {rows(np.isnan(when.time))}. Fill in or drop those rows.")
-    return Moments(np.broadcast_to(when.time, table.n_rows), when.dates)
-
-
-def _holds_periods(values: Any) -> bool:
-    first = pd.Series(values).iloc[0]
-    if isinstance(first, str):
-        return parse_year(first) is not None
-    return isinstance(first, pd.Period | pd.Interval)
-
-
-def _age_or_birth(model: Any, table: Table, birth: str | None) -> tuple[int | None, bool]:
-    """The column that tells how old each life is, and whether it holds dates of birth."""
-    if birth is not None:
-        return table.require("date of birth", birth), True
-    if (age := _roles(model, table).age) is not None:
-        return age, holds_times(table.columns[age])
-    found = [position for name in _NAMES_OF_BIRTH if (position := table.find(name)) is not None]
-    return (found[0], True) if found else (None, False)
-
-
-def _with_exact_ages(model: Any, table: Table, when: Moments | None, birth: str | None) -> Table:
-    position, holds_births = _age_or_birth(model, table, birth)
-    if position is None or not holds_births:
-        return table
-    what = f"Column {table.label(position)!r}"
-    born = read_moments(table.columns[position], what)
-    if when is not None:
-        now = when.time
-    elif (year := _roles(model, table).year) is not None:
-        now = periods_in(table.columns[year], "The year").start
-    else:
-        raise ValueError("Dates of birth need a date of valuation. Give `date`, or a column `year`.")
-    age = born.years_until(now)
-    if np.isnan(age).any():
-        raise ValueError(f"{what} is empty in {rows(np.isnan(age))}. Fill in or drop those rows.")
-    if (age < 0).any():
-        raise ValueError(f"{what} has a birth after the date of valuation in {rows(age < 0)}. Is the century right?")
-    meaning = describe(model)[0]
-    if meaning is not None and meaning.selection is not None:
-        age = age - np.nan_to_num(meaning.selection.years_since(table))
-    return _with_role(model, table, "age", age)
-
-
 def _view_of(model: Any, X: Any, table: Table, when: Moments | None) -> View:
     """Rows that are individuals: only the columns that the model uses make populations, and years are whole."""
     if when is not None:
-        table = _with_whole_years(model, X, table, when)
+        table = with_whole_years(model, X, table, when)
     view = _as_individuals(model, X, table)
     if len(view.age) and view.needs_own_rows:  # a life table can be made of the rows of X, but not of members
         named = f" ({', '.join(tied)})" if (tied := view.tied("age")) else ""
@@ -160,45 +83,37 @@ def _as_individuals(model: Any, X: Any, table: Table) -> View:
     return replace(view.with_populations(view.inputs), joins_ages=True)
 
 
-def _with_whole_years(model: Any, X: Any, table: Table, when: Moments) -> Table:
-    """As numbers, unless the steps of a Pipeline need the dates that it was fitted on."""
-    years = np.floor(when.time)
-    numbered = _with_role(model, table, "year", whole_if_possible(years))
-    if when.dates is None or _columns(model)[1]:
-        return numbered
-    view = read_view(model, in_container_of(X, numbered.take(np.arange(1))))
-    try:
-        collect_warnings(model.predict, view.for_model(view.table))
-    except (AttributeError, TypeError):
-        return _with_role(model, table, "year", years_like(when.dates.to_numpy(), years))
-    except ValueError:  # it will be raised for the right rows
-        pass
-    return numbered
-
-
 def _with_spouses(lives: Lives, X: Any, spouse: Any, when: Moments | None, birth: str | None, date: Any) -> Lives:
     model, members = lives.view.model, as_table(lives.view.source)
     table = as_table(spouse, "spouse")
-    _check_alignment(X, spouse, members.n_rows, table.n_rows)
+    _check_lengths(members.n_rows, table.n_rows)
     birth = birth if birth is not None and table.find(birth) is not None else None
-    position = _age_or_birth(model, table, birth)[0]
+    position = age_or_birth(model, table, birth)[0]
     if position is None:
         raise ValueError("There is no column `age` or `birth`. Add one, and leave it empty where there is no spouse.")
-    given = pd.Series(table.columns[position])
-    married = np.flatnonzero(given.notna() & (given.astype(object) != ""))
+    is_married = _is_given(table, position)
+    for other in (usual_birth(table), roles_of(model, table).age):
+        if other is not None and (unclear := _is_given(table, other) & ~is_married).any():
+            raise ValueError(
+                f"{table.label(position)!r} is empty in {rows(unclear)}, where {table.label(other)!r} is not. "
+                "Fill it in, or empty both if there is no spouse."
+            )
+    married = np.flatnonzero(is_married)
     if not len(married):
         return lives
 
     table = table.keeping(married)
-    own_date = None if date is not None else _read_date(model, table, None)
+    own_date = None if date is not None else read_date(model, table, None)
     if when is not None and own_date is not None and (differs := (own_date.time != when.time)[married]).any():
         marked = np.isin(np.arange(table.n_rows), married[differs])
         raise ValueError(f"The year is not that of X in {rows(marked)}. Both lives are valued on one date.")
     if when is None and (year := lives.view.roles.year) is not None:
-        table = _with_role(model, table, "year", members.columns[year])
-    when = when and Moments(Table([when.time], None, table.n_rows).keeping(married).columns[0], None)
-    spouses = _like_members(lives.view, members.keeping(married), _with_exact_ages(model, table, when, birth))
-    _view_of(model, X, _with_the_rest(spouses, table), None)  # so that the model's errors name the rows of `spouse`
+        table = with_role(model, table, "year", members.columns[year])
+    when = when and Moments(np.where(is_married, when.time, when.time[married[0]]), None)  # as the rows were kept
+    spouses = _like_members(lives.view, members.keeping(married), with_exact_ages(model, table, when, birth))
+    alone = _view_of(model, X, _with_the_rest(spouses, table), None)  # so that errors name the rows of `spouse`
+    if len(alone.table.columns) > len(members.columns):  # which the check of all lives will not see
+        warn_of_pooled_columns(alone, range(len(members.columns), len(alone.table.columns)))
 
     view = _as_individuals(model, X, stack_tables([members, spouses.take(married)]))
     member = np.append(lives.member, married)
@@ -207,19 +122,17 @@ def _with_spouses(lives: Lives, X: Any, spouse: Any, when: Moments | None, birth
     return Lives(view, lives.year_share[member], member, own)
 
 
-def _check_alignment(X: Any, spouse: Any, n_members: int, n_spouses: int) -> None:
+def _is_given(table: Table, position: int) -> Bools:
+    values = pd.Series(table.columns[position])
+    return (values.notna() & (values.astype(object) != "")).to_numpy()
+
+
+def _check_lengths(n_members: int, n_spouses: int) -> None:
     if n_members != n_spouses:
         unmatched = np.arange(max(n_members, n_spouses)) >= min(n_members, n_spouses)
         raise ValueError(
             f"It has {n_spouses} rows and X has {n_members}, so there is no match for {rows(unmatched)}. Give a row "
             "for each member, with an empty age where there is no spouse."
-        )
-    if not isinstance(X, pd.DataFrame) or not isinstance(spouse, pd.DataFrame):
-        return
-    if not X.index.equals(spouse.index) and X.index.is_unique and X.index.isin(spouse.index).all():
-        warn(
-            "X and spouse have the same index in another order, and their rows are matched by position. To match them "
-            "by index, give spouse.loc[X.index]; otherwise give both the same index."
         )
 
 
@@ -233,7 +146,7 @@ def _like_members(view: View, members: Table, spouses: Table) -> Table:
         return spouses if year is None else spouses.with_values(year, members.columns[year])
 
     assert view.roles.age is not None
-    own_age = _roles(view.model, spouses).axes[0]
+    own_age = roles_of(view.model, spouses).axes[0]
     result, lacking = members.with_values(view.roles.age, spouses.columns[own_age]), []
     sexes = [position for name in ("sex", "gender") if (position := members.find(name)) is not None]
     for position in dict.fromkeys([*view.inputs, *sexes]):

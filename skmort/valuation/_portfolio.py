@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -78,35 +79,51 @@ class Portfolio:
         chosen = np.append(members, self.lives.spouse[members]) if terms.has_spouse.any() else members
         cohorts = Cohorts(self.lives, chosen, basis.kind, basis.closing, np.max(terms.deferral + terms.term))
         n_years = terms.n_years(cohorts.years_left.max())
-        expected = np.zeros((group.max() + 1, n_years if by_year else 1))
+        shape = (group.max() + 1, n_years if by_year else 1)
+        expected = self._expected(members, group, cohorts, shape)[..., None]
+        if basis.level is None:
+            return expected
+
+        random = np.random.default_rng(basis.random.randint(2**31, size=4)) if basis.lifetimes else None
+        on_paths = partial(self._on_paths, members, group, cohorts, shape)
+        paths = [on_paths(own, random) for own in cohorts.paths(basis.n_paths, basis.random, n_years)]
+        tails = [(1 - basis.level) / 2, (1 + basis.level) / 2]
+        limits = np.moveaxis(np.quantile(_joined(paths), tails, axis=-1, overwrite_input=True), 0, -1)
+        if not basis.lifetimes:
+            # The paths are those of nearby cohorts, so the limits move as far as the lives' own rates move the total.
+            limits *= quotient(expected, on_paths(cohorts.predicted_as_a_path(n_years), None), 1.0)
+        return np.concatenate([expected, np.maximum(limits, 0)], axis=-1)
+
+    def _expected(self, members: Ints, group: Ints, cohorts: Cohorts, shape: tuple[int, int]) -> Floats:
+        totals = np.zeros(shape)
         for block in self._blocks(members, cohorts):
             lives = [cohorts.predicted(own, block.n_years) for own in block.lives]
             yearly = np.zeros((len(block.members), block.n_years))
             for leg in block.legs:
                 yearly[:, : leg.values.shape[-1]] += expected_by_year(leg, lives)
-            values = yearly if by_year else yearly.sum(axis=1, keepdims=True)
-            add_by_group(expected[:, : values.shape[1]], values, group[block.members])
-        expected = np.maximum(expected, 0)[..., None]  # legs that cancel may round to less
-        if basis.level is None:
-            return expected
+            values = yearly if shape[1] > 1 else yearly.sum(axis=1, keepdims=True)
+            add_by_group(totals[:, : values.shape[1]], values, group[block.members])
+        return np.maximum(totals, 0)  # legs that cancel may round to less
 
-        def on_paths(survivors: Floats, random: np.random.Generator | None = None) -> Floats:
-            totals = np.full((*expected.shape[:2], survivors.shape[-1]), 0.0)  # `zeros` would be paged in twice
-            for block in self._blocks(members, cohorts):
-                lives = [Life(survivors, cohorts.on_paths[own], cohorts.fraction[own]) for own in block.lives]
-                if random is None:
-                    add_expected(totals, group[block.members], block.legs, lives)
-                else:
-                    add_simulated(totals, group[block.members], block.legs, lives, random)
-            return totals
-
-        random = np.random.default_rng(basis.random.randint(2**31, size=4)) if basis.lifetimes else None
-        paths = [on_paths(own, random) for own in cohorts.paths(basis.n_paths, basis.random, n_years)]
-        tails = [(1 - basis.level) / 2, (1 + basis.level) / 2]
-        limits = np.quantile(_joined(paths), tails, axis=-1, overwrite_input=True)
-        # The paths are those of nearby cohorts, so the limits move as far as the lives' own rates move the total.
-        correction = quotient(expected, on_paths(cohorts.predicted_as_a_path(n_years)), 1.0)
-        return np.concatenate([expected, np.maximum(np.moveaxis(limits, 0, -1) * correction, 0)], axis=-1)
+    def _on_paths(
+        self,
+        members: Ints,
+        group: Ints,
+        cohorts: Cohorts,
+        shape: tuple[int, int],
+        survivors: Floats,
+        random: np.random.Generator | None,
+    ) -> Floats:
+        """With `random`, the dates of death are drawn too."""
+        totals = np.full((*shape, survivors.shape[-1]), 0.0)  # `zeros` would be paged in twice
+        for block in self._blocks(members, cohorts):
+            lives = [Life(survivors, cohorts.on_paths[own], cohorts.fraction[own]) for own in block.lives]
+            if random is None:
+                add_expected(totals, group[block.members], block.legs, lives)
+            else:
+                corrections = [cohorts.corrections(own, block.n_years) for own in block.lives]
+                add_simulated(totals, group[block.members], block.legs, lives, corrections, random)
+        return totals
 
     def _blocks(self, members: Ints, cohorts: Cohorts) -> Iterator[Block]:
         size = max(_PAYMENTS_IN_A_BLOCK // (max(self.terms.frequency, 12) * cohorts.years_left.max()), 1)

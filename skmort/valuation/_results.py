@@ -11,7 +11,7 @@ from skmort._core.messages import check_level, check_option, check_whole_number
 from skmort._core.survival import END_OF_LIFE
 from skmort._core.typing import Ints
 from skmort._door.years import follows_cohorts, warn_of_lost_improvement
-from skmort._input.table import as_table, group_rows
+from skmort._input.table import as_table, group_rows, warn_of_another_order
 from skmort.life._table import CLOSINGS
 from skmort.valuation._lives import Lives, read_lives
 from skmort.valuation._payments import BENEFITS, Terms, annuity_legs, assurance_legs
@@ -366,8 +366,9 @@ def _read_terms(
     """Those that all benefits have."""
     check_whole_number("frequency", frequency, 1)
     table = as_table(X)
+    warn_of_another_order(X, term=term, deferral=deferral, amount=amount, growth=growth)
     return Terms(
-        interest=read_interest(interest),
+        interest=read_interest(interest, X),
         frequency=frequency,
         deferral=read_years(table, "deferral", deferral),
         term=read_years(table, "term", END_OF_LIFE if term is None else term),
@@ -383,6 +384,7 @@ def _as_pension(terms: Terms, X: Any, timing: str, reversion: Any, guarantee: An
     check_option("timing", timing, ("advance", "arrears"))
     check_option("overlap", overlap, (False, True))
     table = as_table(X)
+    warn_of_another_order(X, reversion=reversion, guarantee=guarantee)
     return replace(
         terms,
         in_arrears=timing == "arrears",

@@ -31,7 +31,13 @@ class SpotCurve:
         return np.exp(-times * np.log1p(rates))
 
 
-def read_interest(interest: Any) -> SpotCurve:
+def read_interest(interest: Any, X: Any) -> SpotCurve:
+    is_by_row = isinstance(interest, pd.Series) and isinstance(X, pd.DataFrame) and interest.index.equals(X.index)
+    if is_by_row and interest.nunique() > 1:
+        warn(
+            "interest has the index of X, but a Series is a curve, whose index is the term in years. To give members "
+            "different rates, value them apart."
+        )
     if isinstance(interest, pd.Series | Mapping):
         curve = _read_curve(pd.Series(interest))
     elif isinstance(interest, numbers.Real) and _LOWEST_RATE < float(interest) < _HIGHEST_RATE:

@@ -1,5 +1,6 @@
 """One fit for each group of rows."""
 
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -52,7 +53,7 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
     Parameters
     ----------
     estimator : skmort estimator, or a Pipeline or search that ends in one
-        It sees its group's rows without the `by` columns, unless it has a `standard` model that may need them.
+        It sees its group's rows without the `by` columns, unless its `standard` or `improvement` may need them.
     by : column or list of columns, default="auto"
         Names or positions. "auto" means the non-numeric columns.
     n_jobs : int, optional
@@ -82,7 +83,7 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
         by = self._find_by(table)
         if not by and isinstance(self.by, str):
             raise ValueError("X has no non-numeric column to group by. Name the groups' columns in `by`.")
-        shows_by = table.names is not None and _has_a_standard_model(self.estimator)
+        shows_by = table.names is not None and _may_need_the_groups(self.estimator)
         codes, keys = combine_labels(table, by)
         groups = {code: rows for code, rows in rows_by_code(codes) if target.used[rows].any()}
         names = [", ".join(f"{table.label(i)}={v}" for i, v in zip(by, keys[code], strict=True)) for code in groups]
@@ -202,10 +203,11 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
         return table
 
 
-def _has_a_standard_model(estimator: Any) -> bool:
+def _may_need_the_groups(estimator: Any) -> bool:
     """The steps of a Pipeline would stumble over further columns, so only an estimator or a search counts."""
     inner = estimator.estimator if hasattr(estimator, "refit") else estimator
-    return hasattr(getattr(inner, "standard", None), "predict")
+    improvement = getattr(inner, "improvement", 0)
+    return hasattr(getattr(inner, "standard", None), "predict") or not isinstance(improvement, numbers.Real)
 
 
 def _describe_groups(table: Table, target: Target, by: list[int], models: list[Any]) -> Meaning:

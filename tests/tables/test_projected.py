@@ -84,6 +84,7 @@ def test_scale_g2_has_tapered_off_before_the_table_ends(external):
         SCALE,
         SCALE[::-1].rename(columns={"improvement": "rate", "age": "Age"}),
         SCALE.set_index(["age", "year"]).improvement,
+        SCALE.pivot(index="age", columns="year", values="improvement").rename(columns={2016: "2016+"}),
         SCALE.pivot(index="age", columns="year", values="improvement"),
         SCALE.pivot(index="age", columns="year", values="improvement").rename(columns=str).reset_index(),
         pd.concat([SCALE.assign(sex="male"), SCALE.assign(sex="female", improvement=0.01)]),
@@ -240,6 +241,31 @@ def test_groups_are_improved_as_their_single_ages_are(settings, shape, rate):
     assert_allclose(gains(X[X.year == 2019], y[X.year == 2019]), gains(ages.assign(year=2019), truth), rtol=0.015)
 
 
+@pytest.mark.parametrize("base", [skmort.ParametricLawRegressor(), TableRegressor(), Q])
+def test_a_scale_reaches_the_ages_that_close_the_base(base):
+    X, y = denmark((60, 83), (2012, 2012), "male")
+    X, y = X.assign(age_width=1), y.deaths / y.exposure
+    scale = pd.Series(np.interp(np.arange(111), [80, 100], [0.015, 0]))
+    model = ProjectedRegressor(base, scale, multiplier=0.9).fit(X, y)
+    whole = skmort.predict_life_table(model.base_, X)
+    rates = whole.qx.where(whole.age < 110, whole.mx / (1 + whole.mx / 2)) if base is Q else whole.mx
+    closed = clone(model).set_params(base=TableRegressor(model.rate_)).fit(whole[list(X)].assign(age_width=1), rates)
+    men = MEMBERS.assign(sex="male")
+    assert_allclose(annuity(model, men, 0.03), annuity(closed, men, 0.03), rtol=1e-5)
+    assert_allclose(*(life_expectancy(own, men).life_expectancy for own in (model, closed)), rtol=1e-5)
+
+
+def test_each_sex_gets_its_own_improvements_however_it_is_told():
+    X, q = danish_q()
+    both = pd.concat([SCALE.assign(sex="male"), SCALE.assign(sex="female", improvement=0.01)])
+    expected = ProjectedRegressor(Q, both, 2012).fit(X, q).predict(MEMBERS)
+    assert_allclose(skmort.GroupedRegressor(ProjectedRegressor(Q, both, 2012)).fit(X, q).predict(MEMBERS), expected)
+    rows, members = (own.rename(columns={"sex": "gender"}) for own in (X, MEMBERS))
+    assert_allclose(ProjectedRegressor(Q, both, 2012).fit(rows, q).predict(members), expected)
+    with pytest.raises(ValueError, match="no improvements for female"):
+        skmort.GroupedRegressor(ProjectedRegressor(Q, SCALE.assign(sex="male"), 2012)).fit(X, q)
+
+
 def test_a_fitted_forecaster_survives_cloning_and_a_backtest_says_so(forecaster):
     model = ProjectedRegressor(TableRegressor(), forecaster)
     expected = model.fit(*LATEST).predict(MEMBERS)
@@ -270,6 +296,7 @@ def test_ages_far_from_the_forecasters_get_a_warning(forecaster):
         ({"improvement": pd.concat([SCALE.assign(plan=name) for name in "ab"])}, "differ by plan"),
         ({"improvement": pd.concat([SCALE, SCALE])}, "repeats an age and year"),
         ({"improvement": SCALE.assign(improvement=100 * SCALE.improvement)}, "divide by 100"),
+        ({"improvement": SCALE.assign(ultimate=0.01)}, "'ultimate' is none of those"),
         ({"improvement": 1.5}, "divide by 100"),
         ({"improvement": [0.01]}, "must be a number"),
         ({"improvement": TableRegressor().fit(*LATEST)}, "forecast later years"),

@@ -82,7 +82,26 @@ def test_a_birth_and_a_fraction_of_a_policy_year(table):
     by_hand = np.interp(0.25 + np.arange(45), np.arange(41), CURVES[1])
     assert annuity(table, lives, 0).annuity[0] == pytest.approx(by_hand.sum() / by_hand[0])
     born = pd.DataFrame({"sex": ["male"], "birth": 1960.75, "duration": 2})
-    assert_allclose(annuity(table, born, 0, date=2022), annuity(table, lives, 0))
+    assert_allclose(annuity(table, born, 0, date=2022), annuity(table, lives.assign(duration=2), 0))
+
+
+@pytest.mark.parametrize(("age", "whole"), [(60.3, 60), (60.997, 61)])
+def test_rates_change_on_the_anniversary_and_not_on_the_birthday(table, age, whole):
+    lives = pd.DataFrame({"sex": "male", "age": age, "duration": [1, 1.9]})
+    first_year = true_q(np.array("male"), np.array(whole), np.array(0))
+    assert_allclose(table.predict(lives), first_year)
+    assert assurance(table, lives[:1], 0, term=1).assurance[0] == pytest.approx(first_year)
+
+
+def test_tables_that_may_be_misread_get_a_warning():
+    X, q = layout()
+    is_ultimate = X.duration.isna()
+    ultimate = TableRegressor("q").fit(X[is_ultimate], q[is_ultimate])
+    with pytest.warns(UserWarning, match="only ultimate rates"):
+        annuity(ultimate, LIVES[1:], 0)
+    kept = X.age <= 70
+    with pytest.warns(UserWarning, match="reach age 72, but the ultimate ones stop at 70"):
+        TableRegressor("q").fit(X[kept], q[kept])
 
 
 def test_improvements_are_by_attained_age():

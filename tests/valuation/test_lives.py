@@ -95,6 +95,31 @@ def test_bad_dates_name_their_rows(model, X, terms, message):
         value(model, pd.DataFrame(X).assign(sex="male"), **terms)
 
 
+def test_ages_that_contradict_the_births_are_not_used_in_silence(model):
+    X = pd.DataFrame({"sex": ["male"], "age": 65, "dob": "1947-07-01"})
+    value(model, X, date=2013)
+    with pytest.warns(UserWarning, match="not those that 'dob' gives"):
+        value(model, X, date=2018)
+    with pytest.raises(ValueError, match="'age' is empty in row 0, where 'dob' is not"):
+        value(model, X, date=2013, spouse=X.assign(age=np.nan))
+
+
+def test_a_regression_may_have_years_that_are_mere_labels():
+    X, y = denmark((60, 98), (2011, 2012), "male")
+    model = skmort.LogLinearRegressor("age + year").fit(X.assign(year=X.year.map({2011: "10/11", 2012: "11/12"})), y)
+    earlier, later = value(model, pd.DataFrame({"sex": "male", "age": 65, "year": ["10/11", "11/12"]}))
+    assert earlier < later
+
+
+def test_simulated_lifetimes_have_each_lifes_own_rates_and_pay_no_more_than_is_due():
+    fast = skmort.ProjectedRegressor(TableRegressor("q"), 0.09, 2012).fit(*danish_q())
+    X = pd.DataFrame({"sex": ["male"], "age": 85.9, "year": 2013})
+    terms = {"term": 8, "lifetimes": True, "n_paths": 200, "random_state": 0}
+    assert assurance(fast, X, 0, level=0.95, **terms).upper[0] == pytest.approx(1)
+    many = assurance(fast, X.iloc[[0] * 3000], 0, by=[], level=0.01, **terms).iloc[0]
+    assert many.lower == pytest.approx(many.assurance, rel=0.005)
+
+
 def test_a_pipeline_gets_the_year_in_the_form_that_it_was_fitted_on(model):
     X, y = DATA
     expected = value(model, MEN, date="2013-12-31")
@@ -130,6 +155,9 @@ def test_a_spouse_of_a_sex_that_the_model_lacks_is_refused():
     men = TableRegressor().fit(*denmark((55, 98), (2012, 2012), "male"))
     with pytest.raises(ValueError, match="In spouse: The population female"):
         value(men, MEN[["age"]], spouse=WIVES)
+    law = skmort.ParametricLawRegressor().fit(*denmark((55, 98), (2012, 2012), "male"))
+    with pytest.warns(UserWarning, match="do not differ by sex"):
+        value(law, MEN[["age"]], spouse=WIVES)
 
 
 def test_both_lives_are_on_the_same_paths(model):

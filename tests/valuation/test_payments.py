@@ -191,6 +191,8 @@ def test_bad_terms_name_their_rows(terms, message):
         ({"interest": pd.Series({1: 0.2, 10: 0.8})}, "reaches 80% a year"),
         ({"interest": pd.Series([0.01, 0.02])}, "default index"),
         ({"spouse": COUPLES[::-1]}, "matched by position"),
+        ({"amount": COUPLES.age[::-1]}, "X and amount have the same index"),
+        ({"interest": (COUPLES.age / 2000).rename_axis("member")}, "has the index of X"),
     ],
 )
 def test_doubtful_terms_get_a_warning(terms, message):
