@@ -19,6 +19,7 @@ nav:
   - scikit-learn.md
   - files.md
   - life-tables.md
+  - lifespan.md
   - valuation.md
   - experience.md
   - plots.md

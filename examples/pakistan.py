@@ -1,10 +1,11 @@
-"""Graduate urban and rural Pakistan from 18 age groups to the single ages 0 to 85."""
+"""Graduate urban and rural Pakistan from 18 age groups to single ages, and explain the gap between them."""
 
 import pandas as pd
 
-from skmort import ParametricLawRegressor
+from skmort import ParametricLawRegressor, TableRegressor, decompose, life_measures
 from skmort.datasets import load_pakistan
 from skmort.laws import available_laws, compare_laws
+from skmort.plotting import DecompositionDisplay
 
 whole_life = available_laws().query("ages == 'all'").index
 ages = pd.DataFrame({"age": range(86)})
@@ -18,3 +19,12 @@ for area in ("urban", "rural"):
 
 print("\nDeaths per 1,000 person-years")
 print(graduated.round(2).to_string(index=False))
+
+# The survey published no counts, so these figures have no intervals.
+X, y = load_pakistan(return_X_y=True)
+crude = TableRegressor().fit(X, y)
+print(life_measures(crude, X, ["ex", "e_dagger", "gini", "median"]).round(3))
+gap = decompose(crude, X[X.area == "rural"], X[X.area == "urban"])
+print(f"\nUrban less rural life expectancy: {gap.attrs['difference']:.2f} years, from these ages")
+print(gap.round(2).to_string(index=False))
+DecompositionDisplay(gap).plot().figure_.savefig("pakistan.png")

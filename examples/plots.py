@@ -31,6 +31,9 @@ save(plotting.EffectsDisplay.from_estimator(lee_carter), "effects", width=9)
 save(plotting.ForecastDisplay.from_estimator(automatic, X[old], y[old], ages=[75]), "forecast")
 save(plotting.BacktestDisplay.from_estimator(models, X[old], y[old], cv=YearSplit(2, 8)), "backtest")
 
+sides = [X[(X.sex == "male") & (X.year == year)] for year in (1974, 2012)]
+save(plotting.DecompositionDisplay.from_estimator(skmort.TableRegressor().fit(X, y), *sides), "decomposition")
+
 gee = skmort.GEEMortalityRegressor("arma", degree=1).fit(X[old], y[old])
 save(plotting.CorrelationDisplay.from_estimator(gee), "correlation")
 

@@ -106,16 +106,20 @@ def central_rates(groups: AgeGroups, values: Floats, rate: Rate, sex: str | None
     return np.concatenate([m, 1 / years_beyond(closed, without_zeros, "kannisto")[..., None]], axis=-1)
 
 
-def survival(groups: AgeGroups, m: Floats, sex: str | None, shaped_like: Floats | None = None) -> tuple[Floats, Floats]:
-    """For each group, the probability of dying in it and the years lived in it by each who enters.
+def lateness_in(groups: AgeGroups, m: Floats) -> Floats:
+    """What `survival` takes from each group's neighbours; 0 for an open group."""
+    closed, result = ~groups.is_open, np.zeros(m.shape)
+    result[..., : closed.sum()] = _lateness_if_needed(groups.take(closed), m[..., : closed.sum()])
+    return result
 
-    Within a wide group the hazard rises as the neighbours' rates do, or as those in `shaped_like` do.
-    """
+
+def survival(groups: AgeGroups, m: Floats, sex: str | None, lateness: Floats | None = None) -> tuple[Floats, Floats]:
+    """For each group, the probability of dying in it and the years lived in it by each who enters."""
     q, closed = np.ones(m.shape), ~groups.is_open
-    if closed.any():
-        own, own_m = groups.take(closed), m[..., : closed.sum()]
-        lateness = _lateness_if_needed(own, own_m if shaped_like is None else shaped_like[..., : closed.sum()])
-        q[..., : closed.sum()] = -np.expm1(-_cumulative_hazard(own, own_m, sex, lateness))
+    if n_closed := closed.sum():
+        own, own_m = groups.take(closed), m[..., :n_closed]
+        late = _lateness_if_needed(own, own_m) if lateness is None else lateness[..., :n_closed]
+        q[..., :n_closed] = -np.expm1(-_cumulative_hazard(own, own_m, sex, late))
     return q, np.where(m > 0, q / np.where(m > 0, m, 1), groups.width)
 
 

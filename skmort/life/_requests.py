@@ -96,7 +96,9 @@ def make_requests(
                 f"Column {listing(tied)} of X varies with the year, so a cohort cannot be followed into later years. "
                 "Compute it inside a Pipeline."
             )
-    check_starting_ages(view, rows, ages if until is None else np.full(len(rows), until - 1))
+    check_starting_ages(view, rows, ages)
+    if until is not None and until <= OLDEST_AGE and closing != "constant":
+        check_starting_ages(view, rows, np.full(len(rows), until - 1))
     codes, options = view.fitted
     order = np.lexsort((ages, view.periods.width[rows], view.periods.start[rows], view.population[rows]))
     rows, ages, requests = rows[order], ages[order], []
@@ -126,7 +128,8 @@ def make_requests(
 
 def _up_to(groups: AgeGroups, until: float, closing: str) -> tuple[AgeGroups, str]:
     """A table in which a group ends at that age. If it gets so far by itself, it needs no closing."""
-    if groups.containing(np.array([until]))[0] >= 0 and until <= OLDEST_AGE:
+    holder = groups.containing(np.array([until]))[0]
+    if holder >= 0 and until <= OLDEST_AGE and not (groups.is_open[holder] and closing == "constant"):
         groups = _cut(groups, until)
     n_groups = int(np.searchsorted(groups.start, until))
     if groups.end[n_groups - 1] != until or (groups.ends and n_groups == len(groups)):

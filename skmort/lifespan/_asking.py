@@ -6,6 +6,7 @@ import numpy as np
 
 from skmort._core.cells import OLDEST_AGE, AgeGroups
 from skmort._core.messages import check_level, check_option, listing, warn
+from skmort._core.survival import lateness_in
 from skmort._core.typing import Floats, Ints
 from skmort._door.oldest import warn_of_an_open_group
 from skmort._door.view import View, read_view
@@ -44,7 +45,14 @@ def rates_met(request: Request, groups: AgeGroups, m: Floats, age: float, period
     """From a request's closed tables to the rates (path, period, group) of those who start at an age."""
     first = int(np.searchsorted(groups.start, age))
     last_width = request.groups.width[-1] if request.groups.ends else groups.width[-1]
-    return Rates(groups.take(np.arange(first, len(groups))), request.met(m, first, periods), request.sex, last_width)
+    own, met = groups.take(np.arange(first, len(groups))), request.met(m, first, periods)
+    if (own.width[:-1] == 1).all() and not 1 < own.width[-1] < np.inf:
+        return Rates(own, met, request.sex, last_width)
+    # In a period table the younger groups show the slope of the rates too, as they do for life_expectancy.
+    lateness = (
+        request.met(lateness_in(groups, m), first, periods) if request.kind == "period" else lateness_in(own, met)
+    )
+    return Rates(own, met, request.sex, last_width, lateness)
 
 
 def check_measure(measure: Measure, request: Request, tables: LifeTables, is_curve: bool) -> None:
@@ -59,7 +67,7 @@ def check_measure(measure: Measure, request: Request, tables: LifeTables, is_cur
             f"The spread of the ages at death within the groups {listing(groups.take(too_wide).labels(), 3)} has to be "
             "assumed. Fit the model on narrower groups."
         )
-    if not measure.is_an_age:
+    if not measure.is_an_age or request.closing == "constant":
         return
     ages = measure.of(tables).ravel()
     if groups.is_open[-1] and groups.start[-1] < VERY_OLD:

@@ -114,14 +114,14 @@ class Sides:
             raise ValueError("The probabilities of the causes add up to more than 1. Fit the model on central rates.")
         groups, m = self._tables.closed(side * len(values), total, checks)
         rates = rates_met(request, groups, m, self._rows.age, request.period)
-        rates = replace(rates, m=rates.m[:, 0])
+        rates = replace(rates, m=rates.m[:, 0], lateness=None if rates.lateness is None else rates.lateness[:, 0])
         fine = rates.in_single_ages(self._closing != "constant") if self._measure.in_single_ages else rates
         if self._rows.causes is None:
             return Side(fine, None, self.until)
         # The ages that close the table have the causes of its last group.
         holder = np.minimum(np.arange(len(groups)), len(request.groups) - 1)
         shares = quotient(values, total)[..., holder].reshape(-1, *m.shape[1:])
-        met = rates_met(request, groups, shares, self._rows.age, request.period).m.reshape(len(values), len(m), -1)
+        met = request.met(shares, len(groups) - len(rates.groups), request.period).reshape(len(values), len(m), -1)
         return Side(fine, met[..., rates.groups.containing(fine.groups.start)], self.until)
 
 

@@ -60,9 +60,12 @@ def contributions(measure: Measure, start: Side, end: Side, ages: Floats) -> Flo
     is_slight = np.abs(change) < least
     slopes = forward.slopes(old_rate, np.where(is_slight, least, change))
     slopes += backward.slopes(new_rate, np.where(is_slight, least, -change))
-    by_cause = slopes / 2 * (new_rate * new_shares - old_rate * old_shares)
-    # The little that is left comes from the ages at which people die within a group.
-    shares = quotient(old_rate * old_shares + new_rate * new_shares, old_rate + new_rate, 1 / len(old_shares))
+    changes = new_rate * new_shares - old_rate * old_shares
+    by_cause = slopes / 2 * changes
+    # The little that is left comes from the ages at which people die within a group, which the other groups' rates
+    # move too. It goes to the causes that changed in the group, or else to those that changed at all.
+    sizes = np.abs(changes) + _SMALLEST_STEP * np.abs(changes).mean(axis=-1, keepdims=True)
+    shares = quotient(sizes, sizes.sum(axis=0), 1 / len(sizes))
     return np.moveaxis(by_cause + shares * (by_age - by_cause.sum(axis=0)), 0, -1)
 
 

@@ -74,12 +74,13 @@ class Rates:
     m: Floats
     sex: str | None
     last_width: float  # of the last group, which may be closed although all die in it
+    lateness: Floats | None = None  # of the deaths within wide groups
 
     def tables(self, added: Floats | None = None) -> LifeTables:
         """Rates that are `added` leave the shape of mortality within each group as it is."""
         m = self.m if added is None else self.m + added
         groups = AgeGroups(self.groups.start, np.append(self.groups.width[:-1], self.last_width))
-        return LifeTables(groups, *survival(self.groups, m, self.sex, shaped_like=self.m))
+        return LifeTables(groups, *survival(self.groups, m, self.sex, self.lateness))
 
     def in_single_ages(self, splits_open_group: bool) -> "Rates":
         """A very old open group stays whole, since its hazard is nearly constant."""

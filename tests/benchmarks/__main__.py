@@ -12,6 +12,7 @@ from tests.benchmarks import (
     backtests,
     experience,
     intervals,
+    lifespan,
     regression,
     scale,
     shocks,
@@ -36,6 +37,7 @@ PARTS = {
         backtests.backtests,
         smoothing.smoothing,
         speed.reading,
+        lifespan.decomposition,
         scale.scale,
         valuation.valuation,
         accuracy.accuracy,
@@ -45,6 +47,7 @@ PARTS = {
         shocks.shocks,
         experience.excess,
         amounts.amounts,
+        lifespan.lifespans,
         truth.truth,
     )
 }

@@ -77,3 +77,14 @@ if (arguments[1] == "WH") {
   exposure <- unclass(xtabs(exposure ~ age + year, rows))
   report("surface", function() WH(deaths, exposure, verbose = 0))
 }
+
+if (arguments[1] == "DemoDecomp") {
+  rates <- split(read("causes")$rate, read("causes")$year)
+  report("its_own", function() stepwise_replacement(Mxc2e0abrvec, rates[[1]], rates[[2]], dims = c(100, 6)), 10)
+  lean <- function(by_cause) {
+    m <- rowSums(matrix(by_cause, 100))
+    q <- c((m / (1 + m / 2))[-100], 1)
+    sum(cumprod(c(1, 1 - q[-100])) * q / m)
+  }
+  report("lean", function() stepwise_replacement(lean, rates[[1]], rates[[2]]), 10)
+}

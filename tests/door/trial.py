@@ -147,6 +147,35 @@ def payments(age, year):
     return lambda ask: ask(skmort.cash_flows, members(age, year), term=15, kind="period").cash_flow / truth
 
 
+def spread(age, year):
+    def by_hand(alive):
+        deaths, times = -np.diff(alive), np.arange(len(alive) - 1) + 0.5
+        median = age + np.interp(-0.5, -alive, np.arange(len(alive)))
+        return np.sqrt(deaths @ (times - deaths @ times) ** 2), median - age, 1 - alive[15]
+
+    def compute(model, X):
+        measures = skmort.life_measures(model, X, ["sd", "median", "qx"], until=age + 15)
+        return measures[["sd", "median", "qx"]] - [0, age, 0]
+
+    truth = [by_hand(survivors(sex, age, year, "period")) for sex in SEXES]
+    return lambda ask: ask(compute, members(age, year)) / truth
+
+
+def gap_between_the_sexes(age, year):
+    """The part that arises before 80, by Arriaga's formula in both directions. It is held against life expectancy."""
+    women, men = (survivors(sex, age, year, "period") for sex in SEXES)
+
+    def replaced(young, old):
+        return np.append(young[: 80 - age], old[80 - age :] * young[80 - age] / old[80 - age]).sum()
+
+    def compute(model, X):
+        parts = skmort.decompose(model, X[1:], X[:1])
+        return parts.contribution[parts.age < 80].sum()
+
+    truth = (replaced(women, men) - men.sum() + women.sum() - replaced(men, women)) / 2
+    return lambda ask: 1 + (ask(compute, members(age, year)) - truth) / (men.sum() - 0.5)
+
+
 def deaths_by(age, year):
     def share(ask):
         table = ask(skmort.predict_life_table, members(50, year).drop(columns="age"), radix=1)
@@ -190,6 +219,8 @@ RESULTS = {
     "pension of a cohort": pension(65, NOW),
     "assurance": cover(60, NOW),
     "cash flows": payments(65, NOW),
+    "measures": spread(60, NOW),
+    "decomposition": gap_between_the_sexes(65, NOW),
     "life table": deaths_by(75, NOW),
     **{f"A/E, {name}": expected_deaths(NOW, grouping) for name, grouping in GROUPINGS.items()},
     "graduation tests": cumulative_deviation(NOW, GROUPINGS["five"]),
