@@ -155,7 +155,7 @@ def spread(age, year):
 
     def compute(model, X):
         measures = skmort.life_measures(model, X, ["sd", "median", "qx"], until=age + 15)
-        return measures[["sd", "median", "qx"]] - [0, age, 0]
+        return measures[["sd", "median", "qx"]].to_numpy() - [0, age, 0]
 
     truth = [by_hand(survivors(sex, age, year, "period")) for sex in SEXES]
     return lambda ask: ask(compute, members(age, year)) / truth
