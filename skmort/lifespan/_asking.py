@@ -67,11 +67,11 @@ def check_measure(measure: Measure, request: Request, tables: LifeTables, is_cur
             f"The spread of the ages at death within the groups {listing(groups.take(too_wide).labels(), 3)} has to be "
             "assumed. Fit the model on narrower groups."
         )
-    if not measure.is_an_age or request.closing == "constant":
+    if measure.safe_depth is None or request.closing == "constant":
         return
     ages = measure.of(tables).ravel()
     if groups.is_open[-1] and groups.start[-1] < VERY_OLD:
-        warn_of_an_open_group(ages[ages > groups.start[-1]])
+        warn_of_an_open_group(ages[ages > groups.start[-1] + measure.safe_depth])
     elif (ages > groups.end[-1] + 1).any() and groups.end[-1] < OLDEST_AGE:
         warn("A median or modal age lies beyond the model's last age, so it rests on how the table is closed.")
 

@@ -25,7 +25,7 @@ class Measure:
     in_single_ages: bool = False  # it depends on how the deaths are spread within wide groups
     stops_at_until: bool = False
     default_years: float | None = None  # from the first age, if there is no `until`
-    is_an_age: bool = False
+    safe_depth: float | None = None  # for an age: the years into an open group for which it can still be trusted
     check: Callable[[LifeTables], None] | None = None  # warns of doubts about the predicted value
 
 
@@ -125,8 +125,8 @@ MEASURES = {
     "entropy": Measure(_entropy, in_single_ages=True),
     "sd": Measure(_standard_deviation, in_single_ages=True),
     "gini": Measure(_gini, in_single_ages=True),
-    "median": Measure(_median, in_single_ages=True, is_an_age=True),
-    "mode": Measure(_mode, in_single_ages=True, is_an_age=True, check=_check_mode),
+    "median": Measure(_median, in_single_ages=True, safe_depth=2),
+    "mode": Measure(_mode, in_single_ages=True, safe_depth=0, check=_check_mode),
 }
 
 
