@@ -13,6 +13,12 @@ from ._headers import Header
 Cell = str | float  # a float is a workbook's number, which has no decimal mark to doubt
 
 
+class Scaled(float):
+    """A workbook's number that its format shows in thousands or millions."""
+
+    divisor: float
+
+
 @dataclass(frozen=True)
 class Cells:
     """A column as its distinct cells and an index into them, so that each label is parsed once."""

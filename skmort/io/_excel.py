@@ -15,7 +15,7 @@ from importlib import import_module
 from itertools import islice
 from typing import Any
 
-from ._cells import Cell, RawTable
+from ._cells import Cell, RawTable, Scaled
 from ._files import check_size
 from ._frame import as_cell
 from ._hints import Hints
@@ -27,6 +27,7 @@ MAX_CELLS = 20_000_000
 OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 # The strict kind of xlsx differs in these names.
 _STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument|drawingml)/")
+_SCALING_COMMAS = re.compile(r"^[^;]*?[0#?](,+)(?![0#?,])")  # each divides what is shown by 1,000
 
 Rows = list[list[Cell]]
 Sheets = dict[str, Callable[[], Iterable[list[Cell]]]]
@@ -54,9 +55,22 @@ def _as_damaged(name: str) -> Iterator[None]:
             ) from error
 
 
+def _bare(number_format: str) -> str:
+    """Without its literal text, colours and padding."""
+    return re.sub(r'"[^"]*"|\[[^]]*]|[\\_*].', "", number_format)
+
+
 def _shown(value: Any, number_format: str) -> Cell:
-    if "%" in number_format and isinstance(value, int | float) and "%" in re.sub(r'"[^"]*"|\\.', "", number_format):
+    if "%" in number_format and isinstance(value, int | float) and "%" in _bare(number_format):
         return f"{100 * value:.14e}%"  # as shown, or a header that says "%" would scale it twice
+    if (
+        "," in number_format
+        and isinstance(value, int | float)
+        and (commas := _SCALING_COMMAS.search(_bare(number_format)))
+    ):
+        scaled = Scaled(value)
+        scaled.divisor = 1000.0 ** len(commas[1])
+        return scaled
     return as_cell(value)
 
 

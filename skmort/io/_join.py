@@ -2,6 +2,8 @@
 
 import pandas as pd
 
+from skmort._core.messages import listing
+
 from ._headers import KEYS, NOTE, VALUES
 
 
@@ -22,6 +24,17 @@ def join(frames: list[pd.DataFrame], notices: list[str]) -> pd.DataFrame:
         "publisher": ", ".join(filter(None, publishers)) or None,
     }
     return result
+
+
+def _name_places(cells: pd.DataFrame, differs: pd.Series) -> tuple[str, str]:
+    """Where the groups differ, and how to read the rest if there is any."""
+    for name in [*cells.columns.difference(["sex", "year", "age", "week"], sort=False), "year"]:
+        if name in cells and 0 < cells[name][differs].nunique() < cells[name].nunique():
+            wrong = cells[name][differs].unique()
+            example = cells[name][~cells[name].isin(wrong)].tolist()[0]
+            choice = f"Choose among the others, as in where={{{name!r}: [{example!r}]}}. Or else keep them all. "
+            return f", where {name} is {listing(wrong, 10)}", choice
+    return "", ""
 
 
 def _match(left: pd.DataFrame, right: pd.DataFrame, notices: list[str]) -> pd.DataFrame:
@@ -60,9 +73,11 @@ def _match(left: pd.DataFrame, right: pd.DataFrame, notices: list[str]) -> pd.Da
         other = result.pop(f"{name} too")
         if (differs := result[name].notna() & other.notna() & (result[name] != other)).any():
             axis, row = name.removesuffix("_width"), differs.idxmax()
+            places, choice = _name_places(result[keys], differs)
             raise ValueError(
                 f"The group at {axis} {result[axis][row]:g} is {result[name][row]:g} wide for {held[0]}, and "
-                f"{other[row]:g} for {held[1]}. Read each by itself, add up the finer groups, and pass both frames."
+                f"{other[row]:g} for {held[1]}{places}. {choice}Read each by itself, add up the finer groups, and pass "
+                "both frames."
             )
         result[name] = result[name].fillna(other)
     alone = result.pop("found in") != "both"

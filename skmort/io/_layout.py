@@ -198,6 +198,16 @@ def _is_prose(cells: list[str], separator: str | None) -> bool:
     return bool(split_unit or _PROSE.match(cells[0]))
 
 
+def _starts_a_row(cells: list[str], columns: list[Cells]) -> bool:
+    """A numbered footnote starts with a number too, but goes on with a sentence that no column holds."""
+    if not cells[0] or not (cells[0] in columns[0].distinct or is_value(cells[0])):
+        return False
+    pairs = zip(cells[1:], columns[1:], strict=False)
+    return not any(
+        cell.count(" ") > 2 and not any(own.startswith(cell) for own in column.texts) for cell, column in pairs
+    )
+
+
 def _fit_width(name: str, line: int, row: Row, headers: list[Header], separator: str | None) -> list[Cell]:
     width = len(headers)
     if len(row) < width:
@@ -228,7 +238,7 @@ def build_table(
     flat: list[Cell] = []  # one list, because a million small ones keep the garbage collector busy
     lines: list[int] = []
     comments: list[str] = []
-    pending: list[tuple[int, str, str]] = []  # line, text and first cell of prose: a footer, unless data follow
+    pending: list[tuple[int, str, list[str]]] = []  # line, text and cells of prose: a footer, unless data follow
 
     for line, row in body:
         # Most rows are plainly data: full width, with an age that has been seen before.
@@ -245,7 +255,7 @@ def build_table(
                 if cells[0].startswith("#"):
                     comments.append(prose(row, separator))
                 else:
-                    pending.append((line, prose(row, separator), cells[0]))
+                    pending.append((line, prose(row, separator), cells))
                 continue
             row = _fit_width(name, line, row, headers, separator)
             if key is not None and has_label:
@@ -262,10 +272,10 @@ def build_table(
         raise ValueError(f"{name} has a header but no data rows.")
     grid = np.array(flat, dtype=object).reshape(-1, width)
     labels = [Cells.of(grid[:, position]) for position in range(width)]
-    if pending and (start := pending[0][2]) and (start in labels[0].distinct or is_value(start)):
+    if pending and _starts_a_row(pending[0][2], labels):
+        remedy = "The file may be cut short; download it again." if len(pending) == 1 else "Complete or remove it."
         raise ValueError(
-            f"{name}, line {pending[0][0]}: {pending[0][1][:100]!r} starts like a data row but has no values. "
-            "The file may be cut short; download it again."
+            f"{name}, line {pending[0][0]}: {pending[0][1][:100]!r} starts like a data row but has no values. {remedy}"
         )
     columns: list[Column] = list(labels)
     footers = comments + [text for _, text, _ in pending]

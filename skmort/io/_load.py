@@ -1,5 +1,6 @@
 """From a path or a frame to a raw table: by its publisher's entry if it has one, or else by the general reader."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -55,7 +56,26 @@ def load(source: Any, hints: Hints, notices: list[str]) -> tuple[RawTable, Hints
         renames = {old: new for old, new in publisher.renames.items() if str(old) in head}
         hints = replace(hints, renames=renames | dict(hints.renames))
         return _with_count_unit(general(hints), publisher.count_unit), hints, publisher
-    return _read_as_issued(publisher, document, hints, notices) or (general(hints), hints, None)
+    try:
+        frame = publisher.read(document)
+    except LookupError:
+        return _read_another_layout(publisher, document, partial(general, hints), hints), hints, None
+    return _as_issued(publisher, document, frame, hints, notices) or (general(hints), hints, None)
+
+
+def _read_another_layout(
+    publisher: Publisher, document: Document, general: Callable[[], RawTable], hints: Hints
+) -> RawTable:
+    """If the general reader cannot find the table either, what it stumbled on is not the cause."""
+    try:
+        return general()
+    except ValueError as error:
+        if hints.renames or hints.usecols:
+            raise
+        raise ValueError(
+            f"{document.name} seems to come from {publisher.name}, but its layout is not one of those that skmort "
+            "knows. They have a row or a column for each age."
+        ) from error
 
 
 def _with_count_unit(table: RawTable, unit: float | None) -> RawTable:
@@ -64,15 +84,10 @@ def _with_count_unit(table: RawTable, unit: float | None) -> RawTable:
     return replace(table, headers=headers)
 
 
-def _read_as_issued(
-    publisher: Publisher, document: Document, hints: Hints, notices: list[str]
+def _as_issued(
+    publisher: Publisher, document: Document, frame: pd.DataFrame, hints: Hints, notices: list[str]
 ) -> tuple[RawTable, Hints, Publisher] | None:
-    """None if the file is laid out otherwise after all, or if the caller names the file's own headers."""
-    assert publisher.read is not None
-    try:
-        frame = publisher.read(document)
-    except LookupError:
-        return None
+    """None if the caller names the file's own headers."""
     named = [*hints.renames, *(hints.usecols or []), *(hints.replace or {})]
     if not hints.is_shared and {fold(str(name)) for name in named} - {*map(fold, frame.columns), "values"}:
         return None
@@ -102,6 +117,11 @@ def _read_bytes(source: Any) -> tuple[str, bytes | None]:
     if not (archive := open_zip(path)):
         return str(path), file_source(path).read()
     with archive:
+        if is_workbook(archive) and "[Content_Types].xml" not in archive.namelist():
+            raise ValueError(
+                f"{path} is an OpenDocument (ODS) file, which is not read. Save it as .xlsx or CSV; or pass the frame "
+                "from pandas.read_excel(path, engine='odf'), which needs the package odfpy."
+            )
         if is_workbook(archive):
             return str(path), None
         sources = list(islice(zip_sources(path, archive), 3))

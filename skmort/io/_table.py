@@ -8,6 +8,8 @@ from typing import Any
 
 import pandas as pd
 
+from skmort._core.messages import listing
+
 from ._checks import doubts
 from ._files import PathLike
 from ._hints import Hints
@@ -34,6 +36,7 @@ def read_table(
     replace: Mapping[str, Mapping[Any, Any]] | None = None,
     fill_down: bool = False,
     total: bool = False,
+    where: Mapping[str, Any] | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
 ) -> pd.DataFrame:
@@ -73,6 +76,8 @@ def read_table(
         Let an empty label repeat the one above it, as in a table with merged cells.
     total : bool, default=False
         Keep the rows for both sexes together when the file also has each sex.
+    where : dict, optional
+        The rows to keep, by tidy column: ``{"geo": ["DK", "SE"], "year": 2019}``. It applies before tables are joined.
     sheet : str or int, optional
         Name or position of the worksheet. Needed when several hold a table.
     encoding : str, optional
@@ -122,10 +127,30 @@ def read_table(
     named = sources.items() if isinstance(sources, Mapping) else [(values, source) for source in sources]
     notices: list[str] = []
     frames = [_read(source, dataclasses.replace(hints, values=own), notices) for own, source in named]
+    frames = frames if where is None else _choose(frames, where)
     frame = frames[0] if len(frames) == 1 else join(frames, notices)
     for notice in notices:
         warnings.warn(notice, UserWarning, stacklevel=2)
     return frame
+
+
+def _choose(frames: list[pd.DataFrame], where: Mapping[str, Any]) -> list[pd.DataFrame]:
+    if not isinstance(where, Mapping):
+        raise ValueError(f"where must map columns to labels, as in {{'geo': ['DK', 'SE']}}, got {where!r}.")
+    for name, labels in where.items():
+        wanted = list(labels) if pd.api.types.is_list_like(labels) else [labels]
+        columns = [frame[name] for frame in frames if name in frame]
+        if not columns:
+            raise ValueError(f"where= names {name!r}, but the columns are {list(frames[0].columns)}.")
+        present = pd.concat(columns).drop_duplicates().tolist()
+        if absent := [label for label in wanted if label not in present]:
+            raise ValueError(f"where= asks for {name} {absent[0]!r}, but there is only {listing(present, 20)}.")
+        frames = [
+            frame[frame[name].isin(wanted)].reset_index(drop=True) if name in frame else frame for frame in frames
+        ]
+    if all(frame.empty for frame in frames):
+        raise ValueError("No row has all that where= asks for.")
+    return frames
 
 
 def _read(source: Any, hints: Hints, all_notices: list[str]) -> pd.DataFrame:
@@ -135,7 +160,7 @@ def _read(source: Any, hints: Hints, all_notices: list[str]) -> pd.DataFrame:
         frame = to_tidy(table, hints, notices)
     except ValueError as error:
         if is_frame(source) or re.search(
-            "limit of|ownload (it|the)|is a folder|is an address|(?<!cell) is empty", str(error)
+            "limit of|ownload (it|the)|is a folder|OpenDocument|is an address|(?<!cell) is empty", str(error)
         ):
             raise
         raise type(error)(f"{error}{_WAY_FORWARD}") from None

@@ -44,7 +44,9 @@ def other_columns(table: RawTable, decimal: str | None) -> dict[str, Any]:
 
 def _scaled(table: RawTable, position: int, decimal: str | None, rate_per: float | None) -> Numbers:
     header, numbers = table.headers[position], parse_values(table, position, decimal)
-    values = numbers.values
+    values, column = numbers.values, table.columns[position]
+    if header.unit and header.role not in RATES and isinstance(column, Cells):  # it is the unit of what is shown
+        values = values / column.spread([getattr(cell, "divisor", 1.0) for cell in column.distinct])
     if header.role in RATES:
         unit = 100 if numbers.percent else header.unit or rate_per
         if rate_per and unit != rate_per:

@@ -4,7 +4,7 @@ import io
 from xml.etree import ElementTree
 
 MAX_DEPTH = 20
-MAX_XML_BYTES = 32 * 2**20
+MAX_XML_BYTES = 2 * 2**20  # three times the largest of the Society of Actuaries' tables
 
 
 def refuse_declarations(name: str, data: bytes) -> None:
@@ -15,9 +15,9 @@ def refuse_declarations(name: str, data: bytes) -> None:
 
 def parse_xml(name: str, data: bytes) -> ElementTree.Element:
     """The root of UTF-8 XML, whatever encoding it declares."""
-    refuse_declarations(name, data)
     if len(data) > MAX_XML_BYTES:
         raise ValueError(f"{name} holds more than the limit of {MAX_XML_BYTES // 2**20} MiB for XML.")
+    refuse_declarations(name, data)
     depth, parser = 0, ElementTree.XMLParser(encoding="utf-8")
     try:
         for event, element in ElementTree.iterparse(io.BytesIO(data), ("start", "end"), parser):

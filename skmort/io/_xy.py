@@ -106,6 +106,8 @@ def to_xy(
     place = [name for name in axes if name in ("age", "year")]
     finer = _finer_axes(frame, labels, place)
     place, axes = place + finer, axes + finer
+    timed = [name for name in finer if name != "duration"]  # an ultimate rate has none
+    frame = _leave_out(frame, {f"without {name}": frame[name].isna().to_numpy() for name in timed}, counts)
     names = _find_labels(frame, place) if labels is None else _check_labels(frame, labels, axes + targets)
     frame = _leave_out(frame, {f"without {name}": frame[name].isna().to_numpy() for name in names}, counts)
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in counts.items())
@@ -215,6 +217,8 @@ def _find_labels(frame: pd.DataFrame, place: list[str]) -> list[str]:
             for code, stem in stems.items()
             if frame.groupby(stem)[code].nunique().max() > 1 and frame.duplicated(names + place).any()
         ]
+    if "LocID" in frame and "LocID" not in names and frame.duplicated(names + place).any():
+        names.append("LocID")  # the United Nations list some regions twice, under two numbers
     doubtful = [name for name in names if str(name).lower() not in _ALWAYS_LABELS]
     # The most varied go first, so that a remark cannot make a true label look needless.
     for name in sorted(doubtful, key=lambda name: (not frame[name].hasnans, -frame[name].nunique())):

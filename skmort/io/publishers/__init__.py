@@ -1,6 +1,6 @@
 """Publishers whose downloads are known by a signature, and read without a guess."""
 
-from . import _eurostat, _offices, _soa, _stmf, _un, _wonder
+from . import _destatis, _eurostat, _offices, _soa, _stmf, _un, _wonder
 from ._document import Document, Publisher
 
 __all__ = ["PUBLISHERS", "Document", "Publisher", "recognise"]
@@ -25,7 +25,7 @@ PUBLISHERS = (
     Publisher("Statistics Canada", r'"Table: \d\d-\d\d-\d{4}-\d\d', _offices.read_statcan_table),
     Publisher("WHO GHO", r"\A.*\n\W?Indicator\W+Age Group\W", _un.read_who_table, decimal=None),
     Publisher("WHO GHO", r"\A\W?IndicatorCode\W+Indicator\W.*FactValueNumeric", _un.read_who_rows),
-    Publisher("Destatis", r"\A\W?(GENESIS-)?(Tabelle|Table): 12\d{3}-\d{4}", _offices.read_destatis, None, "cp1252"),
+    Publisher("Destatis", r"\A\W?(GENESIS-)?(Tabelle|Table): 12\d{3}-\d{4}", _destatis.read, None, "cp1252"),
     Publisher("STMF", r"CountryCode\W+Year\W+Week\W+Sex\W+D?0[-_]14", _stmf.read),
     Publisher("CDC WONDER", r'\A"?Notes"?[\t,].*\bDeaths\b', finish=_wonder.restore_zeros),
 )

@@ -5,16 +5,17 @@ from collections.abc import Callable
 
 import pandas as pd
 
-from skmort._core.labels import is_total, is_unknown, parse_age, parse_year
+from skmort._core.labels import is_total, is_unknown, parse_age, parse_sex, parse_year
 
 from ._document import Document, first
 
 Describe = Callable[[list[str], str], tuple[str, str] | None]  # from a header row and a cell in it: (key, label)
+_FOOTER = re.compile(r"Footnotes|Symbol legend|How to cite|_{5}")
 
 
 def period_in(text: str) -> str | None:
     """A year or a span, in full, from text such as "2009/11"."""
-    if not (found := re.fullmatch(r"(?:31\.12\.)?(\d{4})(?: ?(?:/|-|to) ?(\d\d|\d{4}))?", text)):
+    if not (found := re.fullmatch(r"(?:\d\d\.\d\d\.)?(\d{4})(?: ?(?:/|-|to) ?(\d\d|\d{4}))?", text)):
         return None
     first, last = int(found[1]), int(found[2] or found[1])
     label = f"{first}-{last if last > 99 else first + (last - first) % 100}"
@@ -26,13 +27,15 @@ def unstack(
 ) -> pd.DataFrame:
     """One row for each cell, with its `value`, its `age`, the keys of the headers above it, and those at its `side`.
 
-    A header reaches over the empty cells to its right. A line with only a period heads the rows below it.
+    A header reaches over the empty cells to its right. A line with only a period or a sex heads the rows below it.
     """
 
     def is_data(row: list[str]) -> bool:
         label = row[age_column] if len(row) > age_column + 1 else ""
         return bool(parse_age(label) or is_total(label) or is_unknown(label)) and any(row[age_column + 1 :])
 
+    end = next((number for number, row in enumerate(rows) if row and _FOOTER.match(row[0])), len(rows))
+    rows, footer = rows[:end], rows[end:]
     top = first(number for number, row in enumerate(rows) if is_data(row))
     width = max(len(row) for row in rows[: top + 1])
     above: list[dict[str, str]] = [{} for _ in range(width)]
@@ -43,10 +46,12 @@ def unstack(
                 above[position][found[0]] = found[1]
     document.notes += [row[0] for row in rows[:top] if row and row[0] and not any(row[1:])]
 
-    records, lines, heading = [], [], {}
+    records, lines, heading = [], [], dict[str, str]()
     for number, row in enumerate(rows):
         if row and not any(row[1:]) and (period := period_in(row[0])):
-            heading = {"year": period}
+            heading = heading | {"year": period}
+        elif row and not any(row[1:]) and parse_sex(row[0]) and (number > top or parse_sex(row[0]) != "total"):
+            heading = heading | {"sex": row[0]}
         elif number >= top and is_data(row):
             document.require_width(number, row, width)
             labels = heading | dict(zip(side, row, strict=False)) | {"age": row[age_column]}
@@ -54,10 +59,11 @@ def unstack(
                 records.append(keys | labels | {"value": cell})
                 lines.append(number)
         elif number > top and any(row):
-            if not any(map(is_data, rows[number:])) or re.match(r"Footnotes|Symbol legend|_{5}", row[0]):
-                document.notes += [" ".join(filter(None, own)) for own in rows[number:] if any(own)]
-                break
-            raise LookupError(row)
+            if any(map(is_data, rows[number:])):
+                raise LookupError(row)
+            footer = rows[number:] + footer
+            break
+    document.notes += [" ".join(filter(None, row)) for row in footer if any(row)]
     result = pd.DataFrame(records, lines, dtype=object)
     if result.isna().any(axis=None):
         raise LookupError("a column lacks a header that the others have")

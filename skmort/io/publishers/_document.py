@@ -24,7 +24,7 @@ _WORDS = {
     "ex": r"life expectanc|expectation of life|lebenserwartung",
     "rate": r"(death|mortality) rates?\b",
     "deaths": r"^(number of )?deaths\b|^gestorbene",
-    "population": r"^population\b|^bev\w+lkerung",
+    "population": r"^population\b|^bev.{1,2}lkerung",
 }
 
 
@@ -67,8 +67,8 @@ class Document:
             row += [""] * (width - len(row))
         if len(row) != width:
             raise ValueError(
-                f"{self.name}, line {number + 1}: {len(row)} fields, but the header has {width}. The file may be cut "
-                "short or changed; download it again."
+                f"{self.name}, line {number + 1}: {len(row)} fields, but the header has {width}. Compare that line "
+                "with the publisher's file."
             )
 
     def measure(self, known: str | None) -> str:

@@ -16,9 +16,11 @@ _INDICATORS = {
     "TOTPYLIVED": "Tx",
     "LIFEXP": "ex",
 }
-_AGES = {"^Y_LT": "<", r"^Y_GE(\d+)": r"\1+", r"^Y(?=\d)": ""}
+_AGES = {"(?i)^open-ended.*": "Y_OPEN", "^Y_LT": "<", r"^Y_GE(\d+)": r"\1+", r"^Y(?=\d)": ""}
+_CODE_AND_LABEL = r"^([\w-]*):.*"
 _YOUNGEST_OPEN_AGE = 80
-_PLAIN_UNITS = {"NR", "PER", "YR"}
+_PLAIN_UNITS = {"NR", "PER", "YR", "Number", "Person", "Persons", "Year"}
+_UNKNOWN_WEEK = "99"
 
 
 def read_bulk(document: Document) -> pd.DataFrame:
@@ -36,11 +38,15 @@ def read_bulk(document: Document) -> pd.DataFrame:
 
 
 def read_sdmx(document: Document) -> pd.DataFrame:
-    """Codes are in the columns with lower-case names. Labels stand beside them, or after a colon."""
+    """Codes are in the columns with lower-case names. Labels stand beside them, after a colon, or in their place."""
     rows = document.frame("OBS_VALUE")
-    codes = rows[[name for name in rows if re.fullmatch(r"[a-z_\d]+", name)]].replace(":.*", "", regex=True)
-    flag = rows["OBS_FLAG"].replace(":.*", "", regex=True) if "OBS_FLAG" in rows else ""
-    codes = codes.assign(time=rows["TIME_PERIOD"], value=rows["OBS_VALUE"], flag=flag)
+    codes = rows[[name for name in rows if re.fullmatch(r"[a-z_\d]+", name)]].replace(
+        _CODE_AND_LABEL, r"\1", regex=True
+    )
+    flag = rows["OBS_FLAG"].replace(_CODE_AND_LABEL, r"\1", regex=True) if "OBS_FLAG" in rows else ""
+    codes = codes.assign(
+        time=rows["TIME_PERIOD"].replace(_CODE_AND_LABEL, r"\1", regex=True), value=rows["OBS_VALUE"], flag=flag
+    )
     return _tidy(document, codes[~codes["value"].isin(["", ":"])], re.findall(r"ESTAT:\w*", document.head)[0])
 
 
@@ -51,12 +57,14 @@ def _tidy(document: Document, rows: pd.DataFrame, data_set: str) -> pd.DataFrame
     measure, time = rows.pop("indic_de") if "indic_de" in rows else known, rows.pop("time")
     rows = rows.assign(measure=measure, year=time.replace(r"-?W\d\d$", "", regex=True))
     if time.str.contains("W").any():
-        rows["week"] = time.replace(r".*W0?", "", regex=True)
+        rows["week"] = _weeks(document, time)
     if "unit" in rows and (units := set(rows.pop("unit")) - _PLAIN_UNITS) and not document.values:
         raise ValueError(
             f"{document.name} is in the units {units}. Pass values= with them, as in 'deaths (thousands)'."
         )
-    rows = rows[(rows["measure"] != "PROBSURV").to_numpy()].drop(columns="freq", errors="ignore")
+    rows = rows[~rows["measure"].str.contains(r"PROBSURV|\(px\)").to_numpy(dtype=bool)].drop(
+        columns="freq", errors="ignore"
+    )
     series = [name for name in rows if name not in ("age", "measure", "value", "flag")]
     if known == "population":
         document.notices.append(f"{document.name}: the population on 1 January is taken as the year's exposure.")
@@ -65,6 +73,16 @@ def _tidy(document: Document, rows: pd.DataFrame, data_set: str) -> pd.DataFrame
     rows["age"] = rows["age"].map({own: _age(own) for own in rows["age"].unique()})
     rows = _name_open_groups(document, spread(document, rows, _INDICATORS), series)
     return finest_groups(document, rows, series)
+
+
+def _weeks(document: Document, time: pd.Series) -> pd.Series:
+    week = time.replace(r".*W0?", "", regex=True)
+    if (is_unknown := week == _UNKNOWN_WEEK).any():
+        document.notices.append(
+            f"{document.name}: {is_unknown.sum():,} rows are of an unknown week (W99), so their week is NaN. They "
+            "belong to the year's total."
+        )
+    return week.mask(is_unknown, "")
 
 
 def _age(code: str) -> str:

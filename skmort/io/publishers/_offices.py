@@ -4,10 +4,12 @@ import re
 
 import pandas as pd
 
-from skmort._core.labels import SEXES, parse_age, parse_sex
+from skmort._core.labels import SEXES, parse_age
 
 from ._cross import period_in, unstack
-from ._document import Document, finest_groups, first, measure_in, spread
+from ._document import Document, finest_groups, first, spread
+
+_AGE_AT_DEATH = r"^Age at (?:the )?time of death, "
 
 
 def _sexes_in(text: str) -> list[str]:
@@ -51,7 +53,7 @@ def read_ssa(document: Document) -> pd.DataFrame:
 
 def _canadian(document: Document, rows: pd.DataFrame) -> pd.DataFrame:
     """Rows such as "Median age" are no age group, and values that are withheld are marked by a letter."""
-    age = rows["age"].str.replace(r"^Age at time of death, ", "", regex=True)
+    age = rows["age"].str.replace(_AGE_AT_DEATH, "", regex=True)
     rows = rows.assign(age=age, value=rows["value"].replace(r"^(x|F|\.+)$", "", regex=True))
     if "sex" in rows:
         rows["sex"] = rows["sex"].replace(r"^Total - .*", "total", regex=True).str.rstrip("+")
@@ -99,33 +101,12 @@ def read_statcan_table(document: Document) -> pd.DataFrame:
             "Element": "measure",
             "Characteristics": "measure",
         }
-        return (names.get(bare(row[0]), bare(row[0])), bare(cell)) if row[0] else None
+        return (names.get(bare(row[0]).partition(",")[0], bare(row[0])), bare(cell)) if row[0] else None
 
-    rows = [
-        [bare(row[0]) if re.search("[a-z]", row[0]) and not parse_age(row[0]) else row[0], *row[1:]] if row else row
-        for row in document.rows(",")
-    ]
+    def label(cell: str) -> str:
+        cell = re.sub(_AGE_AT_DEATH, "", cell)
+        return bare(cell) if re.search("[a-z]", cell) and not parse_age(cell) else cell
+
+    rows = [[label(row[0]), *row[1:]] if row else row for row in document.rows(",")]
     result = unstack(document, rows, 0, describe)
     return _canadian(document, result if "measure" in result else result.assign(measure=document.notes[0]))
-
-
-def read_destatis(document: Document) -> pd.DataFrame:
-    """A table of GENESIS. Each column of values may have one of quality marks after it, and a dash is 0."""
-
-    def describe(row: list[str], cell: str) -> tuple[str, str] | None:
-        if period := period_in(cell):
-            return "year", period
-        if sex := parse_sex(cell):
-            return "sex", sex
-        return ("measure", cell) if measure_in(cell) or "p(x)" in cell else None
-
-    rows = [[re.sub(r"-J.hrige", "", row[0]), *row[1:]] if row else row for row in document.rows(";")]
-    result = unstack(document, rows, 0, describe)
-    if "measure" not in result:
-        result["measure"] = document.notes[1].partition(":")[0]
-    if "31.12." in document.head:
-        document.notices.append(f"{document.name}: the population on 31 December is taken as the year's exposure.")
-    keys = [name for name in result if name != "value"]
-    is_mark = result.duplicated(keys).to_numpy() & result["value"].str.fullmatch(r"[a-z()]*").to_numpy(dtype=bool)
-    result = result[~is_mark & ~result["measure"].str.contains(r"p\(x\)").to_numpy(dtype=bool)]
-    return spread(document, result.assign(value=result["value"].replace({"-": "0", "x": "", "/": ""})))

@@ -1,36 +1,22 @@
 """The Society of Actuaries' tables, as XTbML or CSV."""
 
 import re
-from dataclasses import dataclass, field
 from xml.etree.ElementTree import Element
 
 import pandas as pd
 
 from .._xml import parse_xml
 from ._document import Document
-
-_MORTALITY = re.compile("mortality|cso|life table|group life|ADB", re.I)
-_AXES = {"age": "age", "duration": "duration", "year": "year"}
-
-
-@dataclass
-class Table:
-    """One of a file's tables. A cell is its line, its label on each axis, and its value."""
-
-    description: str = ""
-    scaling: str = "0"
-    axes: list[str] = field(default_factory=list)
-    last: str = ""  # on the first axis
-    cells: list[tuple[int, list[str], str]] = field(default_factory=list)
+from ._soa_tables import Table, tidy
 
 
 def read_csv(document: Document) -> pd.DataFrame:
     tables: list[Table] = []
-    facts, columns = {}, None
+    facts, columns, last = {}, None, ""
     for number, row in enumerate(document.rows(",")):
         key, rest = row[0] if row else "", [cell for cell in row[1:] if cell]
         if key == "Table #":
-            tables, columns = [*tables, Table()], None
+            tables, columns, last = [*tables, Table()], None, ""
         elif not tables:
             facts[key] = " ".join(rest)
         elif key == "Row\\Column":
@@ -42,53 +28,46 @@ def read_csv(document: Document) -> pd.DataFrame:
             tables[-1].axes = rest
         elif name := {"Table Description:": "description", "Scaling Factor:": "scaling"}.get(key):
             setattr(tables[-1], name, " ".join(rest))
+        elif key.endswith("MinScaleValue:"):
+            tables[-1].lowest = rest
         elif key.endswith("MaxScaleValue:"):
-            tables[-1].last = rest[0]
-    return _tidy(document, facts["Table Name:"], facts["Content Type:"], tables)
+            last = rest[0]
+    if tables:
+        _check_the_end(document, tables[-1], last)
+    return tidy(document, facts["Table Name:"], facts["Content Type:"], tables)
+
+
+def _check_the_end(document: Document, table: Table, last: str) -> None:
+    """Unlike XML, a CSV file does not show that it is whole. Some headers give a wrong last row, though."""
+    _, labels, value = table.cells[-1] if table.cells else (0, ["none"], "")
+    is_described = re.search(rf"(Maximum[A-Za-z ]*: *|Ages \d+-){re.escape(labels[0])}\b", table.description)
+    if labels[0] != last and not is_described and not re.fullmatch(r"1(\.0*)?", value):
+        raise ValueError(
+            f"{document.name}: a table does not reach its last row, which its header gives as {last}. If the header is "
+            "wrong, correct its MaxScaleValue, or use the XTbML file."
+        )
 
 
 def read_xml(document: Document) -> pd.DataFrame:
     root = parse_xml(document.name, document.data)
 
     def cells(axis: Element, labels: list[str]) -> list[tuple[int, list[str], str]]:
-        labels = [*labels, axis.attrib["t"]] if "t" in axis.attrib else labels
+        labels = [*labels, axis.attrib["t"].strip()] if "t" in axis.attrib else labels
         if axis.tag == "Y":
             return [(0, labels, (axis.text or "").strip())]
         return [cell for child in axis for cell in cells(child, labels)]
+
+    def of_axes(table: Element, fact: str) -> list[str]:
+        return [axis.findtext(fact, "").strip() for axis in table.iterfind("MetaData/AxisDef")]
 
     tables = [
         Table(
             table.findtext("MetaData/TableDescription", ""),
             table.findtext("MetaData/ScalingFactor", "0"),
-            [axis.findtext("AxisName", "") for axis in table.iterfind("MetaData/AxisDef")],
-            table.findtext("MetaData/AxisDef/MaxScaleValue", ""),
+            of_axes(table, "AxisName"),
+            of_axes(table, "MinScaleValue"),
             [cell for values in table.iterfind("Values") for cell in cells(values, [])],
         )
         for table in root.iterfind("Table")
     ]
-    return _tidy(document, root.findtext("*/TableName", ""), root.findtext("*/ContentType", ""), tables)
-
-
-def _tidy(document: Document, name: str, content: str, tables: list[Table]) -> pd.DataFrame:
-    document.notes += [name, *(table.description for table in tables)]
-    is_scale = "projection scale" in content.lower()
-    if not _MORTALITY.search(content) and not is_scale and not document.values:
-        raise ValueError(
-            f"{document.name} holds {content!r}, not mortality. To read it as if it did, pass values='qx'."
-        )
-    frames, measure = [], document.measure("improvement" if is_scale else "qx")
-    for table in tables:
-        if table.scaling.strip() not in ("0", "0.0", ""):
-            raise ValueError(f"{document.name} has the scaling factor {table.scaling}, which is not supported.")
-        if table.last.strip() not in {labels[0] for _, labels, _ in table.cells if labels}:
-            raise ValueError(f"{document.name}: a table does not reach its last row, {table.last}. Download it again.")
-        axes = [_AXES.get(axis.lower(), axis) for axis in table.axes]
-        kept = [cell for cell in table.cells if cell[2]]
-        records = [dict(zip(axes, labels, strict=False)) | {measure: value} for _, labels, value in kept]
-        frames.append(pd.DataFrame(records, [line for line, _, _ in kept], dtype=object))
-    if not frames:
-        raise ValueError(f"{document.name} holds no table. Download it again.")
-    if len({tuple(table.axes) for table in tables}) < len(tables):
-        frames = [frame.assign(table=f"Table {number}") for number, frame in enumerate(frames, 1)]
-    sexes = set(re.findall(r"\b(?:fe)?male", name.lower())) if not re.search("%|blend|unisex", name, re.I) else ()
-    return pd.concat(frames).assign(**{"sex": min(sexes)} if len(sexes) == 1 else {})
+    return tidy(document, root.findtext("*/TableName", ""), root.findtext("*/ContentType", ""), tables)
