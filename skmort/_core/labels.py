@@ -25,7 +25,10 @@ SEXES = {
 }
 _UNKNOWN = {"unknown", "unk", "not stated", "ns", "not specified", "unspecified", "not reported", "age unknown"}
 _TOTAL = re.compile(r"(grand |sub-? ?)?totals?\b.*|all( ages| age groups| years)?|sum|overall|insgesamt|gesamt")
-_ALL_CAUSES = re.compile(r"(all|any)[ _-]*(causes?|deaths)( of deaths?| combined)?( \(.*\))?|any|a00-[yz]\d\d|a-r_v-y")
+_ALL_CAUSES = re.compile(
+    r"(all|any)[ _-]*(causes?|deaths)( of deaths?| combined| mortality)?( \(.*\))?( excluding s00-t98)?"
+    r"|any|a00-[yz]\d\d|a-r_v-y"
+)
 
 _AGE_WORDS = re.compile(r"(?<![a-z])(years?|yrs?|y|ages?d?|old|of|from|ans?|jahren?|jahre?|anos?)(?![a-z])\.?")
 _SINGLE = re.compile(r"(\d{1,3})|((?:0|[1-9]\d{0,2})[.,]\d{1,2}|\d+\.0+)")

@@ -13,9 +13,9 @@ from skmort._door.view import View
 from skmort._door.wrapped import fitted_labels
 from skmort._input.table import label_text
 
-_CAUSE = re.compile(r"(?<![a-z])(causes?|icd\d*|cod|ucod)(?![a-z])", re.I)
+_CAUSE = re.compile(r"(?<!be)cause|(?<![a-z])icd|^u?cod$", re.I)
 _OLD, _BEYOND_ANY_POPULATION = 75, 115  # an open group from the first age whose people reach the second on average
-_REMEDY = "Add up the deaths of all causes; or to set the causes side by side, use decompose(cause=)."
+_REMEDY = "Add up the deaths of all causes, or give them all to decompose(cause=)."
 
 
 def warn_of_one_cause(view: View) -> None:

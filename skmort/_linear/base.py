@@ -14,7 +14,7 @@ from skmort._core.survival import YOUNGEST_SAFE_OPEN
 from skmort._core.typing import Bools, Floats, Ints
 from skmort._estimator.base import MortalityRegressor
 from skmort._estimator.summary import Summary, wald_table
-from skmort._input.table import Table
+from skmort._input.table import Table, label_text
 from skmort._input.target import Target
 from skmort._linear.design import separating_features
 from skmort._linear.features import Features
@@ -97,6 +97,11 @@ class LinearRegressor(MortalityRegressor):
         for doubt in self._doubts_about_limits() + self._doubts_about_ratios():
             warn(doubt)
         return ratio_table(estimates, _named(self._features, errors).to_numpy(), level, self._df_of_scale())
+
+    def _fitted_labels(self) -> dict[str, set[str]]:
+        label, categories = self._meaning.columns.label, self._features.categories
+        levels = {label(position): set(map(label_text, own.levels)) for position, own in categories.items()}
+        return super()._fitted_labels() | levels
 
     @property
     def _names(self) -> list[str]:

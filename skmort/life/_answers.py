@@ -34,7 +34,7 @@ class Tables:
         rows, start, width, years = map(np.concatenate, zip(*parts, strict=True))
         is_cohort = requests[0].kind == "cohort"
         self._question = Question(view, Use.DESCRIBE, rows, AgeGroups(start, width), years if is_cohort else None)
-        if not self._question.rates.any():
+        if not self._question.rates.any() and requests[0].closing != UNCLOSED:
             raise ValueError("The model must predict positive rates. Wrap a plain regressor in RateRegressor.")
 
     def predicted(self) -> list[tuple[AgeGroups, Floats]]:
@@ -63,15 +63,14 @@ class Tables:
         return result
 
     def _closed(self, values: list[Floats], checks_the_end: bool = False) -> list[tuple[AgeGroups, Floats]]:
-        return [self.closed(number, own, checks_the_end) for number, own in enumerate(values)]
+        return [self.closed(*own, checks_the_end) for own in zip(self._requests, values, strict=True)]
 
-    def closed(self, number: int, values: Floats, checks_the_end: bool) -> tuple[AgeGroups, Floats]:
+    def closed(self, request: Request, values: Floats, checks_the_end: bool) -> tuple[AgeGroups, Floats]:
         """From rates like those `asked` for one request, to central ones that reach the end of life."""
-        request = self._requests[number]
         groups, m = request.groups, self._central(request, values)
         whole, closed = close(groups, m, request.closing)
         if self._view.splits_groups and len(whole) > len(groups):
-            closed[..., len(groups) :] = self._scaled_closing(number, values)
+            closed[..., len(groups) :] = self._scaled_closing(request, values)
         if checks_the_end and request.closing != UNCLOSED:
             oldest = m[0] if request.cells is None else m[0, request.cells[:, -1]]
             _warn_of_a_low_end(groups, oldest)
@@ -83,14 +82,16 @@ class Tables:
             values = np.concatenate([np.minimum(values[..., :-1], _ALL_BUT_CERTAIN), values[..., -1:]], axis=-1)
         return central_rates(request.groups, values, self._view.rate, request.sex)
 
-    def _scaled_closing(self, number: int, values: Floats) -> Floats:
+    def _scaled_closing(self, request: Request, values: Floats) -> Floats:
         """A projection's base is closed first, so that a scale that tapers off with age does so there too."""
-        request, view = self._requests[number], self._view
+        number, view = id(request), self._view
         whole, n_own = closed_groups(request.groups, request.closing), len(request.groups)
         if number not in self._scalings:
             time, group = np.divmod(np.arange(request.n_times * len(whole)), len(whole))
             rows, years = _rows_and_years(request, time)
-            table = view.make_rows(rows, whole.take(group), years if request.kind == "cohort" else None)
+            table = view.make_rows(
+                rows, AgeGroups.single(np.floor(whole.middle[group])), years if request.kind == "cohort" else None
+            )
             logs = np.zeros(len(rows)) + log_scaling(view.model, view.for_model(table))
             self._scalings[number] = np.exp(logs).reshape(-1, len(whole))
         scaling = self._scalings[number]

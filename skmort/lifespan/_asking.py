@@ -29,6 +29,8 @@ def check_settings(kind: str, closing: str, level: float | None) -> None:
 
 def read_rows(model: Any, X: Any, age: Any, population: Any = None) -> tuple[View, bool]:
     """The view, and whether `X` has ages of its own."""
+    if age is not None and not (np.size(age) and np.isfinite(np.asarray(age, dtype=float)).all()):
+        raise ValueError(f"age must hold ages in years; got {age!r}.")
     view = read_view(model, X, population=population, default_age=0 if age is None else np.min(age))
     return view, len(view.table.columns) == len(as_table(X).columns)
 
@@ -55,6 +57,12 @@ def rates_met(request: Request, groups: AgeGroups, m: Floats, age: float, period
     return Rates(own, met, request.sex, last_width, lateness)
 
 
+def single_ages_met(request: Request, groups: AgeGroups, m: Floats, age: float, periods: Ints) -> Rates:
+    """Like `rates_met`. In a period table, the younger groups help to shape the split."""
+    rates = rates_met(request, groups, m, groups.start[0] if request.kind == "period" else age, periods)
+    return rates.in_single_ages(request.closing != "constant").from_age(age)
+
+
 def check_measure(measure: Measure, request: Request, tables: LifeTables, is_curve: bool) -> None:
     """Warn of what the predicted value rests on."""
     if measure.check is not None:
@@ -67,13 +75,20 @@ def check_measure(measure: Measure, request: Request, tables: LifeTables, is_cur
             f"The spread of the ages at death within the groups {listing(groups.take(too_wide).labels(), 3)} has to be "
             "assumed. Fit the model on narrower groups."
         )
-    if measure.safe_depth is None or request.closing == "constant":
+    if measure.safe_depth is None or (request.closing == "constant" and not measure.jumps):
         return
     ages = measure.of(tables).ravel()
     if groups.is_open[-1] and groups.start[-1] < VERY_OLD:
-        warn_of_an_open_group(ages[ages > groups.start[-1] + measure.safe_depth])
+        warn_of_an_open_group(ages[ages >= groups.start[-1] + measure.safe_depth])
     elif (ages > groups.end[-1] + 1).any() and groups.end[-1] < OLDEST_AGE:
         warn("A median or modal age lies beyond the model's last age, so it rests on how the table is closed.")
+
+
+def warn_of_no_deaths() -> None:
+    warn(
+        "Some limits rest on ages or causes without any deaths, to which crude rates give no error, so they are too "
+        "narrow. Pool years, ages or causes, or smooth the rates."
+    )
 
 
 def first_ages(view: View) -> Floats:

@@ -26,6 +26,7 @@ class Measure:
     stops_at_until: bool = False
     default_years: float | None = None  # from the first age, if there is no `until`
     safe_depth: float | None = None  # for an age: the years into an open group for which it can still be trusted
+    jumps: bool = False  # it can leap when one rate changes a little
     check: Callable[[LifeTables], None] | None = None  # warns of doubts about the predicted value
 
 
@@ -126,7 +127,7 @@ MEASURES = {
     "sd": Measure(_standard_deviation, in_single_ages=True),
     "gini": Measure(_gini, in_single_ages=True),
     "median": Measure(_median, in_single_ages=True, safe_depth=2),
-    "mode": Measure(_mode, in_single_ages=True, safe_depth=0, check=_check_mode),
+    "mode": Measure(_mode, in_single_ages=True, safe_depth=0, jumps=True, check=_check_mode),
 }
 
 

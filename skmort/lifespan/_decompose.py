@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from skmort._core.cells import whole_if_possible
-from skmort._core.messages import listing, warn_once
-from skmort._core.typing import Floats
-from skmort.lifespan._asking import check_settings
+from skmort._core.messages import listing, warn, warn_once
+from skmort._core.typing import Bools, Floats
+from skmort.lifespan._asking import check_settings, warn_of_no_deaths
 from skmort.lifespan._catalogue import read_measures
-from skmort.lifespan._sides import Sides, read_sides
+from skmort.lifespan._rows import read_sides
+from skmort.lifespan._sides import Sides
 from skmort.lifespan._stepwise import Side, contributions
 
 
@@ -106,19 +107,36 @@ def decompose(
 
     predicted = warn_once(sides.predicted)
     start, end = (float(entry.of(side.tables)[0]) for side in predicted)
-    facts = {"measure": name, "from": start, "to": end, "difference": end - start, "until": sides.until}
+    facts = {"measure": name, "from": start, "to": end, "difference": end - start}
+    facts |= {"cause": rows.cause_column, "ages": sides.ages.tolist(), "until": sides.until}
     positions = np.indices([len(keys[key]) for key in kept])
     columns = {key: keys[key][own.ravel()] for key, own in zip(kept, positions, strict=True)}
     columns["contribution"] = evaluate(predicted)[0]
+    if entry.jumps and kept and np.abs(columns["contribution"]).max() > max(abs(end - start) / 2, 1):
+        warn(
+            f"The {name} leaps as single rates are replaced, so its contributions are erratic, though they add up. "
+            "Decompose the median instead."
+        )
     if level is not None:
         paths = np.concatenate(list(map(evaluate, sides.paths(n_paths, random_state))))
         tails = [(1 - level) / 2, (1 + level) / 2]
         columns["lower"], columns["upper"] = np.quantile(paths, tails, axis=0)
         facts["lower"], facts["upper"] = np.quantile(paths.sum(axis=1), tails).tolist()
         facts["level"] = level
+        if rows.view.knows_exposure:
+            _warn_of_false_certainty(predicted, sides.ages, summed, columns["lower"] * columns["upper"] > 0)
     result = pd.DataFrame(columns, copy=False)
     result.attrs = facts
     return result
+
+
+def _warn_of_false_certainty(both: list[Side], ages: Floats, summed: tuple[int, ...], is_significant: Bools) -> None:
+    """`summed` are the axes of (path, age, cause) that the rows of the result add up."""
+    for side in both:
+        rate, shares = side.by_step(ages)
+        if (is_significant & (np.moveaxis(rate * shares, 0, -1).sum(axis=summed).ravel() == 0)).any():
+            return warn_of_no_deaths()
+    return None
 
 
 def _read_by(by: Any, keys: list[str]) -> list[str]:

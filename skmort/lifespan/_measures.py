@@ -22,6 +22,8 @@ from skmort.lifespan._asking import (
     last_ages,
     rates_met,
     read_rows,
+    single_ages_met,
+    warn_of_no_deaths,
 )
 from skmort.lifespan._catalogue import Measure, read_measures
 
@@ -147,13 +149,15 @@ class Asking:
         result = np.empty((len(measures), len(m), len(request.ages)))
         for age in np.unique(request.ages):
             lives = request.ages == age
-            rates = rates_met(request, groups, m, age, request.period[lives])
-            in_groups = rates.tables().until(until)
+            met = request, groups, m, age, request.period[lives]
+            in_groups = rates_met(*met).tables().until(until)
             needs_ages = any(own.in_single_ages for own in measures)
-            in_ages = rates.in_single_ages(self.closing != "constant").tables() if needs_ages else in_groups
+            in_ages = single_ages_met(*met).tables() if needs_ages else in_groups
             for number, measure in enumerate(measures):
                 tables = in_ages if measure.in_single_ages else in_groups
                 result[number][:, lives] = measure.of(tables)
+                if checks and self.level is not None and self.view.knows_exposure and not tables.qx.any(axis=-1).all():
+                    warn_of_no_deaths()
                 if checks:
                     check_measure(measure, request, tables, self.view.is_curve)
         return result

@@ -1,172 +1,143 @@
-"""The two sides of a decomposition: each a population in a year, perhaps with a row for every cause of death."""
+"""Ask a model about the two sides of a decomposition.
+
+Causes are added up in the model's own age groups, and only their sum is split or closed. A group is split by its
+survivors, and one cause's rates leave far too many of those.
+"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from skmort._core.cells import Rate
-from skmort._core.labels import is_all_causes
+from skmort._core.cells import AgeGroups, Rate
 from skmort._core.messages import listing, warn
 from skmort._core.noise import quotient
+from skmort._core.survival import UNCLOSED
 from skmort._core.typing import Floats, Ints
 from skmort._door.causes import warn_of_one_cause
+from skmort._door.oldest import check_starting_ages
 from skmort._door.view import View
-from skmort._door.wrapped import fitted_labels
-from skmort._input.table import Table, as_table, first_rows, joint_codes, stack_tables
+from skmort._input.groups import as_joined, settle_groups
+from skmort._input.last_group import VERY_OLD, Curve
 from skmort.life._answers import Tables
-from skmort.life._requests import by_population, make_requests
-from skmort.lifespan._asking import check_measure, check_until, first_ages, last_ages, rates_met, read_rows
+from skmort.life._requests import Request, make_requests
+from skmort.lifespan._asking import check_measure, check_until, last_ages, rates_met, single_ages_met
 from skmort.lifespan._catalogue import Measure
+from skmort.lifespan._rows import Rows, total_among_causes
 from skmort.lifespan._stepwise import Side
 
-_NAMES = ("X_from", "X_to")
 _AS_GOOD_AS_EQUAL = 0.02
-
-
-@dataclass(frozen=True)
-class Rows:
-    view: View  # of both sides, one below the other
-    by_cause: Ints  # by (side, cause): a row
-    cause_column: str | None
-    causes: Any  # their labels
-    age: float
-
-
-def read_sides(model: Any, X_from: Any, X_to: Any, age: float | None, cause: Any) -> Rows:
-    first, second = as_table(X_from, "X_from"), as_table(X_to, "X_to")
-    table = stack_tables([first, _in_order_of(first, second)])
-    view, has_ages = read_rows(model, table, age)
-    view = replace(view, source=X_from)
-    position = None if cause is None else table.require("cause", cause)
-    if position is not None:
-        view = view.with_populations(list(dict.fromkeys([*view.roles.labels, position])))
-    view = by_population(view)[0]
-    side = (np.arange(table.n_rows) >= first.n_rows).astype(np.intp)
-    _require_one_population(view, side, position)
-
-    ages = view.age if has_ages else first_ages(view)
-    codes, labels = (np.zeros(table.n_rows, dtype=np.intp), [""]) if position is None else view.table.codes(position)
-    by_age = np.argsort(ages, kind="stable")
-    rows = by_age[first_rows((side * len(labels) + codes)[by_age])]
-    if len(rows) < 2 * len(labels):
-        lacking = [set(labels) - {labels[code] for code in codes[side == own]} for own in (0, 1)]
-        which = int(not lacking[0])
-        raise ValueError(
-            f"{_NAMES[which]} lacks the cause {listing(sorted(lacking[which]))}. Give both sides the same causes; one "
-            "that has no deaths on a side needs rows of 0 there, also in fit."
-        )
-    rows = rows.reshape(2, -1)
-    if position is None:
-        return Rows(view, rows, None, None, _first_age(ages, rows, age, has_ages))
-    if len(labels) > 1 and (totals := list(filter(is_all_causes, labels))):
-        raise _total_among_causes(totals[0])
-    _warn_of_causes_left_out(view, position, labels)
-    return Rows(
-        view, rows, table.label(position), table.columns[position][rows[0]], _first_age(ages, rows, age, has_ages)
-    )
 
 
 class Sides:
     """The two sides, put to the model in one question so that they share its paths."""
 
     def __init__(self, rows: Rows, measure: Measure, until: float | None, kind: str, closing: str) -> None:
-        self._rows, self._measure, self._closing = rows, measure, closing
-        view, age = rows.view, np.array([rows.age], dtype=float)
+        self._rows, self._measure = rows, measure
+        age, self._n_causes = np.array([rows.age], dtype=float), rows.by_cause.shape[1]
         if until is not None:
             check_until(age, np.array([until], dtype=float))
         end = float(last_ages(measure, age, None if until is None else np.array([until]))[0])
         self.until = None if np.isinf(end) else end
 
-        # A side's causes are all asked about the cells of the one that has the widest groups.
-        leading = [_leading_row(view, own, rows.causes) for own in rows.by_cause[:, :, None]]
-        self._requests = [make_requests(view, own, age, kind, closing, until=self.until)[0] for own in leading]
-        pairs = zip(self._requests, rows.by_cause[:, :, None], strict=True)
-        self._tables = Tables(view, [replace(request, rows=row) for request, own in pairs for row in own])
+        self._view = view = rows.view if self._n_causes == 1 else _in_its_own_groups(rows.view)
+        self._requests, by_cause, self._is_cut = [], [], False
+        for side in rows.by_cause:
+            groups = _groups_of_causes(view, side, rows.causes)
+            first, last = (rows.age, end) if groups is None else _whole_groups(groups[0], rows.age, end)
+            if (first, last) != (rows.age, end):
+                self._is_cut = True
+                if kind == "cohort" and first != rows.age:
+                    raise ValueError(f"A cohort by cause must start with one of the model's groups, as at {first:g}.")
+                check_starting_ages(view, side[:1], np.array([rows.age if np.isinf(end) else end - 1]))
+            stop = None if np.isinf(last) else last
+            request = make_requests(view, side[:1], np.array([first]), kind, closing, until=stop)[0]
+            self._requests.append(request)
+            by_cause += [_for_a_cause(request, side, number, groups) for number in range(len(side))]
+        self._tables = Tables(view, by_cause)
+        self._values = self._tables.asked()
+        if self._n_causes > 1:
+            self._requests = [self._with_the_end_of_the_sum(side) for side in (0, 1)]
         ages = np.intersect1d(self._requests[0].groups.start, self._requests[1].groups.start)
         self.ages: Floats = np.union1d(age, ages[(ages >= age) & (ages < end)])
 
     def predicted(self) -> list[Side]:
-        view, values = self._rows.view, self._tables.asked()
-        if self._rows.causes is None:
-            warn_of_one_cause(view)
-        sides = self._sides(values, checks=True)
+        if self._n_causes == 1:
+            warn_of_one_cause(self._view)
+        sides = self._sides(self._values, checks=True)
         for request, side in zip(self._requests, sides, strict=True):
-            check_measure(self._measure, request, side.tables, view.is_curve)
+            check_measure(self._measure, request, side.tables, self._view.is_curve)
             if side.shares is not None:
                 _refuse_a_total(side.shares[:, 0], self._rows.causes)
+            reaches_beyond = (
+                request.closing != UNCLOSED and not request.groups.ends and request.groups.start[-1] < VERY_OLD
+            )
+            if self._rows.view.splits_groups and self._n_causes > 1 and reaches_beyond:
+                warn(
+                    f"The causes are projected only up to the group at {request.groups.start[-1]:g}, and their sum is "
+                    "continued from there, so the change at the oldest ages is rough. Fit on older ages too."
+                )
         return sides
 
     def paths(self, n_paths: int, random_state: Any) -> Iterator[list[Side]]:
-        size = 8 * self._rows.by_cause.shape[1] * sum(request.n_rates for request in self._requests)
+        size = 8 * self._n_causes * sum(request.n_rates for request in self._requests)
         return map(self._sides, self._tables.asked_on_paths(n_paths, random_state, size))
 
-    def _sides(self, values: list[Floats], checks: bool = False) -> list[Side]:
-        n_causes = self._rows.by_cause.shape[1]
-        by_side = values[:n_causes], values[n_causes:]
-        return [self._side(side, np.array(own), checks) for side, own in enumerate(by_side)]
+    def _of_side(self, side: int, values: list[Floats]) -> Floats:
+        """By (cause, path, time, group)."""
+        return np.array(values[side * self._n_causes : (side + 1) * self._n_causes])
 
-    def _side(self, side: int, values: Floats, checks: bool) -> Side:
-        """From the model's rates by (cause, path, time, group)."""
-        view, request, total = self._rows.view, self._requests[side], values.sum(axis=0)
-        if view.rate is not Rate.CENTRAL and len(values) > 1 and checks and (total > 1 + 1e-6).any():
+    def _with_the_end_of_the_sum(self, side: int) -> Request:
+        """Without widths, only the sum of the causes shows whether the last group is open."""
+        request = self._requests[side]
+        groups = request.groups
+        if groups.stated or request.closing == UNCLOSED or groups.start[-1] >= VERY_OLD or groups.ends:
+            return request
+        if request.kind == "cohort":
+            raise ValueError("A cohort by cause needs to know whether the last age is open. Fit with `age_width`.")
+        total = self._of_side(side, self._values).sum(axis=0)[0, 0]
+        settled = as_joined(
+            settle_groups(Curve(groups.start, total, kind=self._view.rate), np.full(len(total), np.nan))
+        )
+        if settled.doubt:
+            warn(settled.doubt)
+        return replace(request, groups=replace(groups, width=np.append(groups.width[:-1], settled.width[-1])))
+
+    def _sides(self, values: list[Floats], checks: bool = False) -> list[Side]:
+        return [self._side(own, self._of_side(side, values), checks) for side, own in enumerate(self._requests)]
+
+    def _side(self, request: Request, values: Floats, checks: bool) -> Side:
+        total = values.sum(axis=0)
+        if self._view.rate is not Rate.CENTRAL and len(values) > 1 and checks and (total > 1 + 1e-6).any():
             raise ValueError("The probabilities of the causes add up to more than 1. Fit the model on central rates.")
-        groups, m = self._tables.closed(side * len(values), total, checks)
-        rates = rates_met(request, groups, m, self._rows.age, request.period)
-        rates = replace(rates, m=rates.m[:, 0], lateness=None if rates.lateness is None else rates.lateness[:, 0])
-        fine = rates.in_single_ages(self._closing != "constant") if self._measure.in_single_ages else rates
+        groups, m = self._tables.closed(request, total, checks)
+        meet = single_ages_met if self._measure.in_single_ages or self._is_cut else rates_met
+        rates = meet(request, groups, m, self._rows.age, request.period).of_one_period()
         if self._rows.causes is None:
-            return Side(fine, None, self.until)
+            return Side(rates, None, self.until)
         # The ages that close the table have the causes of its last group.
         holder = np.minimum(np.arange(len(groups)), len(request.groups) - 1)
         shares = quotient(values, total)[..., holder].reshape(-1, *m.shape[1:])
-        met = request.met(shares, len(groups) - len(rates.groups), request.period).reshape(len(values), len(m), -1)
-        return Side(fine, met[..., rates.groups.containing(fine.groups.start)], self.until)
+        own = groups.containing(rates.groups.start)
+        met = request.met(shares, own[0], request.period).reshape(len(values), len(m), -1)
+        return Side(rates, met[..., own - own[0]], self.until)
 
 
-def _in_order_of(first: Table, second: Table) -> Table:
-    if first.names is None or second.names is None:
-        if len(first.columns) != len(second.columns):
-            raise ValueError(f"X_from has {len(first.columns)} columns, and X_to {len(second.columns)}.")
-        return second
-    if differing := set(first.names) ^ set(second.names):
-        raise ValueError(f"X_from and X_to need the same columns, but only one has {listing(sorted(differing))}.")
-    return second.select([second.names.index(name) for name in first.names])
+def _in_its_own_groups(view: View) -> View:
+    """A curve or a projection would otherwise be asked about the single ages in them."""
+    is_grouped = any(own is not None and (own.groups.width > 1).any() for own in view.fitted[1])
+    if view.meaning is None or not (view.splits_groups or (view.is_curve and is_grouped and view.passes_widths)):
+        return view
+    return replace(view, meaning=replace(view.meaning, splits_groups=False, is_curve=view.is_curve and not is_grouped))
 
 
-def _require_one_population(view: View, side: Ints, cause: int | None) -> None:
-    """A column that follows from the cause, such as its chapter, tells no other people."""
-    table, first = view.table, np.searchsorted(side, side)
-    columns = {table.label(i): table.codes(i)[0] for i in view.roles.labels if i != cause}
-    for name, values in (columns | {"year": view.periods.start, "year_width": view.periods.width}).items():
-        if not (differs := values != values[first]).any():
-            continue
-        if cause is not None and name in columns and table.find(name) not in view.inputs:
-            causes = table.codes(cause)[0]
-            if joint_codes([causes, values]).max() == causes.max():
-                continue
-        remedy = "" if cause is not None or name not in columns else f" If it holds causes, give cause={name!r}."
-        raise ValueError(
-            f"{_NAMES[side[differs][0]]} must be one population in one year, but its rows differ in {name}.{remedy}"
-        )
-
-
-def _first_age(ages: Floats, rows: Ints, age: float | None, has_ages: bool) -> float:
-    if age is not None:
-        return float(age)
-    youngest = ages[rows].min(axis=1)
-    if has_ages and youngest[0] != youngest[1]:
-        raise ValueError(f"X_from starts at age {youngest[0]:g} and X_to at {youngest[1]:g}. Say which with `age`.")
-    return float(youngest.max())
-
-
-def _leading_row(view: View, rows: Ints, causes: Any) -> Ints:
-    """Of one side's rows by (cause, 1), that of a cause whose groups all the others have too."""
+def _groups_of_causes(view: View, rows: Ints, causes: Any) -> list[AgeGroups] | None:
+    """For each of several causes on one side; None if the model does not fix them."""
     codes, options = view.fitted
-    fitted = [own.groups for code in codes[rows[:, 0]] if (own := options[code]) is not None]
-    if len(fitted) < max(len(rows), 2):
-        return rows[0]
+    fitted = [own.groups for code in codes[rows] if (own := options[code]) is not None]
+    if len(fitted) < max(len(rows), 2) or view.is_curve:
+        return None
     fullest = max(fitted, key=len)
     for groups, cause in zip(fitted, causes, strict=True):
         if not np.array_equal(groups.start, fullest.start):
@@ -175,17 +146,25 @@ def _leading_row(view: View, rows: Ints, causes: Any) -> Ints:
                 f"{listing(np.setdiff1d(fullest.start, groups.start))}. Fit it on the same ages for all causes, with "
                 "0 deaths where there are none."
             )
-    # If any cause shows that the last group is open, it is.
-    return rows[max(range(len(rows)), key=lambda own: (not fitted[own].doubt, fitted[own].width[-1]))]
+    return fitted
 
 
-def _warn_of_causes_left_out(view: View, position: int, labels: list[str]) -> None:
-    known = fitted_labels(view.model).get(view.table.label(position).lower(), set())
-    if left_out := sorted(own for own in known - set(labels) if not is_all_causes(own)):
-        warn(
-            f"The model also has the cause {listing(left_out)}, which X leaves out. The rates of those in X are taken "
-            "for all mortality, so give every cause."
-        )
+def _whole_groups(groups: AgeGroups, first: float, end: float) -> tuple[float, float]:
+    """A span of ages, widened to the groups that it cuts."""
+    lowest, highest = groups.containing(np.array([first, end - 1]))
+    first = first if lowest < 0 else groups.start[lowest]
+    if highest < 0 or np.isinf(end):
+        return first, end
+    may_be_open = highest == len(groups) - 1 and not groups.stated and groups.width[-1] > 1
+    return first, np.inf if may_be_open else groups.end[highest]
+
+
+def _for_a_cause(request: Request, rows: Ints, cause: int, groups: list[AgeGroups] | None) -> Request:
+    """Each cause is asked about its last group as `fit` read it."""
+    request, own = replace(request, rows=rows[cause : cause + 1]), request.groups
+    if groups is None or own.start[-1] != groups[cause].start[-1] or own.width[-1] == groups[cause].width[-1]:
+        return request
+    return replace(request, groups=replace(own, width=np.append(own.width[:-1], groups[cause].width[-1])))
 
 
 def _refuse_a_total(shares: Floats, causes: Any) -> None:
@@ -194,8 +173,4 @@ def _refuse_a_total(shares: Floats, causes: Any) -> None:
     is_total = (np.abs(shares[:, has_deaths] - 0.5) < _AS_GOOD_AS_EQUAL / 4).all(axis=1)
     varies = np.ptp(shares[:, has_deaths], axis=1).max() > _AS_GOOD_AS_EQUAL
     if is_total.any() and varies:
-        raise _total_among_causes(causes[is_total.argmax()])
-
-
-def _total_among_causes(name: Any) -> ValueError:
-    return ValueError(f"The cause {name} is the total of the others, so deaths would count twice. Leave out its rows.")
+        raise total_among_causes(causes[is_total.argmax()])

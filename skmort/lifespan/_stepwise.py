@@ -29,12 +29,12 @@ class Side:
 
     def by_step(self, ages: Floats) -> tuple[Floats, Floats]:
         """The rate and the causes' shares in the wider groups that start at these ages."""
-        assert self.shares is not None
+        shares = np.ones((1, *self.rates.m.shape)) if self.shares is None else self.shares
         tables, first = self.tables, np.searchsorted(self.tables.groups.start, ages)
         if len(first) == len(tables.groups):
-            return self.rates.m[..., : len(first)], self.shares[..., : len(first)]
+            return self.rates.m[..., : len(first)], shares[..., : len(first)]
         deaths = np.add.reduceat(tables.dx, first, axis=-1)
-        by_cause = np.add.reduceat(tables.dx * self.shares[..., : len(tables.groups)], first, axis=-1)
+        by_cause = np.add.reduceat(tables.dx * shares[..., : len(tables.groups)], first, axis=-1)
         return quotient(deaths, np.add.reduceat(tables.lx * tables.lived, first, axis=-1)), quotient(by_cause, deaths)
 
     def raised(self, ages: Floats, rate: Floats, change: Floats) -> LifeTables:

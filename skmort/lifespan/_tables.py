@@ -1,6 +1,6 @@
 """Many life tables at once, as the measures read them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -82,15 +82,25 @@ class Rates:
         groups = AgeGroups(self.groups.start, np.append(self.groups.width[:-1], self.last_width))
         return LifeTables(groups, *survival(self.groups, m, self.sex, self.lateness))
 
+    def of_one_period(self) -> "Rates":
+        return replace(self, m=self.m[:, 0], lateness=None if self.lateness is None else self.lateness[:, 0])
+
+    def from_age(self, age: float) -> "Rates":
+        """For single ages. In an open group, whose hazard is constant, any age is like its first."""
+        first = int(np.searchsorted(self.groups.start, age, side="right")) - 1
+        groups = AgeGroups(np.append(age, self.groups.start[first + 1 :]), self.groups.width[first:])
+        return Rates(groups, self.m[..., first:], self.sex, self.last_width)
+
     def in_single_ages(self, splits_open_group: bool) -> "Rates":
         """A very old open group stays whole, since its hazard is nearly constant."""
-        groups = self.groups
-        splits_last = splits_open_group and np.isinf(self.last_width) and groups.start[-1] < VERY_OLD
-        n_split = len(groups) - (not splits_last)
+        groups, is_open = self.groups, self.groups.is_open[-1]
+        keeps_last = is_open and not (splits_open_group and np.isinf(self.last_width) and groups.start[-1] < VERY_OLD)
+        n_split = len(groups) - keeps_last
         parts = groups.take(np.arange(n_split))
         if (parts.width == 1).all():
             return self
         single = split(parts, self.m[..., :n_split].reshape(-1, n_split)).reshape(*self.m.shape[:-1], -1)
         ages = np.append(members_of(parts)[1], groups.start[n_split:])
-        whole = AgeGroups(ages, np.append(np.ones(len(ages) - 1), np.inf))
-        return Rates(whole, np.concatenate([single, self.m[..., n_split:]], axis=-1), self.sex, self.last_width)
+        whole = AgeGroups(ages, np.append(np.ones(len(ages) - 1), np.inf if is_open else 1))
+        m = np.concatenate([single, self.m[..., n_split:]], axis=-1)
+        return Rates(whole, m, self.sex, self.last_width if is_open else 1)

@@ -62,7 +62,9 @@ class DecompositionDisplay(Display):
             raise ValueError("The display needs the contributions by age. Leave out `by`.")
         stacks = self._by_age_and_cause()
         ages, total = stacks.index.to_numpy(dtype=float), stacks.sum(axis=1)
-        groups = AgeGroups(ages, np.diff(ages, append=self.data.attrs.get("until") or np.inf))
+        starts = np.union1d(ages, self.data.attrs.get("ages", []))  # the caller may have left out some rows
+        widths = np.diff(starts, append=self.data.attrs.get("until") or np.inf)
+        groups = AgeGroups(ages, widths[np.searchsorted(starts, ages)])
         is_single = (groups.width[:-1] == 1).all() and len(ages) > _MOST_LABELS
         places = ages if is_single else np.arange(len(ages))
 
@@ -70,7 +72,7 @@ class DecompositionDisplay(Display):
         for (name, values), colour in zip(stacks.items(), [*_FILLS, COLOURS[-1]], strict=False):
             ax.bar(places, values, 0.85, np.where(values < 0, below, above), color=colour, label=name)
             above, below = above + values.clip(lower=0), below + values.clip(upper=0)
-        if stacks.shape[1] > 1:
+        if list(stacks) != ["contribution"]:
             ax.plot(places, total, "o", color="black", markersize=1.5 if is_single else 3.5, label="sum")
             ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small")
         elif "lower" in self.data:
@@ -87,11 +89,11 @@ class DecompositionDisplay(Display):
         ax.set_title(self._title(), fontsize="medium")
 
     def _by_age_and_cause(self) -> pd.DataFrame:
-        causes = [name for name in self.data if name not in ("age", "contribution", "lower", "upper")]
-        if not causes:
+        cause = self.data.attrs.get("cause", "cause")
+        if cause not in self.data:
             return self.data.groupby("age")[["contribution"]].sum()
-        rows = self.data.astype({causes[0]: str})
-        stacks = rows.pivot_table("contribution", "age", causes[0], aggfunc="sum", fill_value=0)
+        rows = self.data.astype({cause: str})
+        stacks = rows.pivot_table("contribution", "age", cause, aggfunc="sum", fill_value=0)
         stacks = stacks[stacks.abs().sum().sort_values(ascending=False).index]
         if stacks.shape[1] <= _MOST_CAUSES + 1:
             return stacks
@@ -100,7 +102,7 @@ class DecompositionDisplay(Display):
 
     def _title(self) -> str:
         facts = self.data.attrs
-        if "difference" not in facts:
+        if not np.isclose(facts.get("difference", np.nan), self.data["contribution"].sum()):  # it is only a part
             return ""
         form = ".2f" if facts["measure"] in _IN_YEARS else "#.3g"
         limits = f" ({facts['lower']:{form}} to {facts['upper']:{form}})" if "lower" in facts else ""

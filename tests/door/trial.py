@@ -151,10 +151,10 @@ def spread(age, year):
     def by_hand(alive):
         deaths, times = -np.diff(alive), np.arange(len(alive) - 1) + 0.5
         median = age + np.interp(-0.5, -alive, np.arange(len(alive)))
-        return np.sqrt(deaths @ (times - deaths @ times) ** 2), median - age, 1 - alive[15]
+        return np.sqrt(deaths @ (times - deaths @ times) ** 2), median - age, 1 - alive[25]
 
     def compute(model, X):
-        measures = skmort.life_measures(model, X, ["sd", "median", "qx"], until=age + 15)
+        measures = skmort.life_measures(model, X, ["sd", "median", "qx"], until=age + 25)
         return measures[["sd", "median", "qx"]].to_numpy() - [0, age, 0]
 
     truth = [by_hand(survivors(sex, age, year, "period")) for sex in SEXES]
@@ -219,7 +219,7 @@ RESULTS = {
     "pension of a cohort": pension(65, NOW),
     "assurance": cover(60, NOW),
     "cash flows": payments(65, NOW),
-    "measures": spread(60, NOW),
+    "measures": spread(50, NOW),
     "decomposition": gap_between_the_sexes(65, NOW),
     "life table": deaths_by(75, NOW),
     **{f"A/E, {name}": expected_deaths(NOW, grouping) for name, grouping in GROUPINGS.items()},

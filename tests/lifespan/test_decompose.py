@@ -89,7 +89,9 @@ def test_causes_as_in_ledecomp_and_demodecomp(external, monkeypatch):
     assert_allclose(table.div(table.sum(axis=1), axis=0), arriaga.div(arriaga.sum(axis=1), axis=0), rtol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:The deaths have two peaks", "ignore:The ages .* inside the model's open group")
+@pytest.mark.filterwarnings(
+    "ignore:The deaths have two peaks", "ignore:The mode leaps", "ignore:The ages .* inside the model's open group"
+)
 @settings(max_examples=25)
 @given(
     st.sampled_from(MEASURES),
@@ -112,10 +114,13 @@ def test_contributions_add_up_and_swapping_the_sides_turns_their_sign(measure, s
     )
     all_causes = TableRegressor().fit(totals.drop(columns=COUNTS), totals[COUNTS])
     gap = life_measures(all_causes, totals[["sex", "year"]], measure, age, **options)[measure].diff()[1]
-    exact = age in starts and until != 83  # otherwise each cause's group is split by itself
-    assert forward.contribution.sum() == pytest.approx(gap, abs=1e-9 if exact else 0.01)
+    # A cut through a group is made in the sum of the causes by survivors, and in a model by its exposures.
+    tolerance = {"abs": 1e-9} if age in starts and until != 83 and measure != "qx" else {"rel": 0.01}
+    assert forward.contribution.sum() == pytest.approx(gap, **tolerance)
     by_age = decompose(all_causes, side("male", 1974), side("male", 2012), measure, age, **options)
-    assert_allclose(forward.groupby("age").contribution.sum(), by_age.contribution, atol=1e-9 if exact else 0.01)
+    assert_allclose(
+        forward.groupby("age").contribution.sum(), by_age.contribution, atol=tolerance.get("abs", abs(gap) / 100)
+    )
 
 
 @pytest.mark.parametrize(("measure", "tolerance"), [("ex", 0.03), ("e_dagger", 0.02), ("sd", 0.05)])
@@ -191,6 +196,63 @@ def test_forecasts_by_cause_add_up(kind):
     assert by_age.attrs["difference"] == pytest.approx(gap)
 
 
+@pytest.mark.parametrize("options", [{"age": 85, "measure": "qx"}, {"age": 87}, {"age": 1, "measure": "qx"}, {}])
+@pytest.mark.parametrize("widths", [True, False])
+def test_only_the_sum_of_the_causes_is_split_or_taken_for_open(options, widths):
+    shares = {f"cause {number}": 0.1 for number in range(9)}
+    results = []
+    for own in (shares, {}):
+        cells, counts, *_ = by_cause([0, 1, *range(5, 86, 5)], own)
+        cells = (cells if widths else cells.drop(columns="age_width")).replace(
+            {"cause": {} if own else {"other": "all"}}
+        )
+        model, sides = TableRegressor().fit(cells, counts), (cells[cells.year == 1974], cells[cells.year == 2012])
+        facts = decompose(model, *sides, cause="cause", **options).attrs
+        results.append([facts["from"], facts["to"]])
+    assert_allclose(*results, rtol=0.02 if options.get("age") == 1 else 0.002)
+
+
+@pytest.mark.filterwarnings("ignore:The causes are projected only up to")
+@pytest.mark.parametrize(
+    "model",
+    [
+        skmort.GroupedRegressor(skmort.WhittakerRegressor(), ["cause", "year"]),
+        skmort.ProjectedRegressor(TableRegressor(), multiplier=0.999),
+    ],
+)
+def test_curves_and_projections_by_cause_are_added_up_in_their_groups(model):
+    cells, counts, then, now = by_cause([0, 1, *range(5, 86, 5)], {"a": 0.3, "b": 0.3})
+    crude = decompose(TableRegressor().fit(cells, counts), then, now, age=40, cause="cause").attrs
+    ours = decompose(model.fit(cells, counts), then, now, age=40, cause="cause").attrs
+    assert [ours["from"], ours["to"]] == pytest.approx([crude["from"], crude["to"]], abs=0.03)
+
+
+def test_what_cannot_be_trusted_gets_a_warning():
+    cells, counts, then, now = by_cause(ABRIDGED)
+    none = counts.assign(deaths=counts.deaths.mask((cells.cause == "heart") & (cells.year == 2012), 0))
+    with pytest.warns(UserWarning, match="without any deaths"):
+        decompose(TableRegressor().fit(cells, none), then, now, cause="cause", by="cause", level=0.9, n_paths=50)
+    with pytest.warns(UserWarning, match="The mode leaps"):
+        decompose(CRUDE, side("male", 1974), side("male", 2012), "mode")
+    with pytest.warns(UserWarning, match="projected only up to the group at 90"):
+        decompose(skmort.ProjectedRegressor(TableRegressor(), 0.01).fit(cells, counts), then, now, cause="cause")
+    regression = skmort.LogLinearRegressor("cause + C(age) + year").fit(cells, counts)
+    with pytest.warns(UserWarning, match="also has the cause heart"):
+        decompose(regression, then[then.cause != "heart"], now[now.cause != "heart"], cause="cause")
+    other = TableRegressor().fit(cells[cells.cause == "other"], counts[cells.cause == "other"])
+    with pytest.warns(UserWarning, match="one cause of death at a time"):
+        decompose(other, then[then.cause == "other"], now[now.cause == "other"], cause="cause")
+
+
+def test_the_display_of_a_part_claims_no_more():
+    cells, counts, then, now = by_cause(ABRIDGED)
+    result = decompose(TableRegressor().fit(cells, counts), then, now, cause="cause")
+    display = DecompositionDisplay(result[result.age < 65].assign(share=0.5)).plot()
+    assert (display.ax_.get_xticklabels()[-1].get_text(), display.ax_.get_title()) == ("60-64", "")
+    assert len(display.ax_.get_legend().get_texts()) == 4
+    pyplot.close(display.figure_)
+
+
 def test_the_two_sides_share_their_paths():
     model = skmort.LeeCarterRegressor().fit(X[X.age >= 60], Y[X.age >= 60])
     options = {"level": 0.9, "n_paths": 300, "random_state": 0}
@@ -264,6 +326,9 @@ def test_bad_sides_are_named():
 def test_the_display_stacks_every_contribution(n_causes):
     shares = {f"cause {number}": 0.005 * (number + 1) for number in range(n_causes - 1)}
     cells, counts, then, now = by_cause(ABRIDGED, None if n_causes == 3 else shares)
+    cells, then, now = (
+        own.replace({"cause": {"other": "all" if n_causes == 1 else "other"}}) for own in (cells, then, now)
+    )
     model = TableRegressor().fit(cells, counts)
     display = DecompositionDisplay.from_estimator(model, then, now, cause="cause", level=0.9, n_paths=20)
     bars = pd.DataFrame(

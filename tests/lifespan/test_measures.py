@@ -1,5 +1,7 @@
 """Measures of the length of life."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -40,8 +42,8 @@ def test_lifeineq(peer):
 def test_a_constant_hazard_has_known_measures_wherever_the_table_ends(last):
     rows = pd.DataFrame({"age": range(1, last + 1), "age_width": [1] * (last - 1) + [np.inf]})
     model = TableRegressor().fit(rows, np.full(last, 0.02))
-    ours = life_measures(model, rows, closing="constant").iloc[0]
     known = {"ex": 50, "e_dagger": 50, "entropy": 1, "sd": 50, "gini": 0.5, "median": 1 + 50 * np.log(2)}
+    ours = life_measures(model, rows, list(known), closing="constant").iloc[0]
     assert_allclose(ours[list(known)].tolist(), list(known.values()), rtol=1e-4)
     limited = life_measures(model, rows, ["qx", "ex"], until=121, closing="constant").iloc[0]
     assert_allclose([limited.qx, limited.ex], np.array([1, 50]) * -np.expm1(-2.4), rtol=1e-4)
@@ -185,6 +187,23 @@ def test_one_cause_alone_gets_a_warning(result, model):
         rows[:1],
         **{"measures": "ex"} if result is life_measures else {},
     )
+
+
+@pytest.mark.parametrize(
+    ("column", "label", "is_a_cause"),
+    [("CauseName", "heart", True), ("cod_prov", "15", False), ("cause", "All-cause mortality", False)],
+)
+def test_which_columns_name_a_cause(column, label, is_a_cause):
+    model = TableRegressor().fit(MEN.assign(**{column: label}), Y.loc[MEN.index])
+    with pytest.warns(UserWarning, match="one cause") if is_a_cause else nullcontext():
+        life_expectancy(model, MEN)
+
+
+def test_ages_without_deaths():
+    model = TableRegressor().fit(MEN, Y.loc[MEN.index].assign(deaths=lambda y: y.deaths * (MEN.age >= 5)))
+    assert life_measures(model, MEN, ["qx", "ex"], until=5)[["qx", "ex"]].iloc[0].tolist() == [0, 5]
+    with pytest.warns(UserWarning, match="without any deaths"):
+        life_measures(model, MEN, "qx", until=5, level=0.9, n_paths=10)
 
 
 def test_a_cause_that_no_column_names_shows_in_its_rates():
