@@ -344,6 +344,7 @@ def _following(meaning: Meaning, standard: View, year_order: int) -> Meaning:
     columns = replace(columns, of_standard=labels, year_of_standard=standard.roles.year)
     columns = replace(columns, year_width_name=columns.year_width_name or "year_width")
     meaning = replace(meaning, columns=columns, pooled=pooled, own_labels=labels_seen(standard, labels))
+    meaning = replace(meaning, splits_groups=standard.splits_groups)
     if years is Years.NONE or year_order > 1:  # a trend of the departure is no forecast
         return meaning
     periods = standard.meaning.periods if standard.meaning is not None and not year_order else meaning.periods

@@ -113,7 +113,7 @@ def with_ages_of(standard: StandardModel, meaning: Meaning, table: Table, varies
     ages = [_with_single_ages(own, single) for own in meaning.ages]
     start, width = np.concatenate([[own.groups.start, own.groups.width] for own in meaning.ages], axis=1)
     ratio_groups = distinct_groups(AgeGroups(start, width))[0] if varies_by_age else None
-    return replace(meaning, ages=ages, is_curve=True, ratio_groups=ratio_groups)
+    return replace(meaning, ages=ages, is_curve=True, ratio_groups=ratio_groups, splits_groups=view.splits_groups)
 
 
 def standard_rates(standard: StandardModel | None, table: Table, meaning: Meaning) -> Floats:

@@ -36,7 +36,7 @@ from skmort._input.table import Table, in_container_of
 from skmort._input.target import Target
 from skmort.tables._scale import Scale, read_scale
 from skmort.tables._standard import KeepsStandard, keep_or_fit
-from skmort.tables._trend import Trend, check_forecaster
+from skmort.tables._trend import Start, Trend, check_forecaster, warn_of_a_shock
 
 _PLAUSIBLE_YEARS = (1500, 2300)
 
@@ -48,6 +48,9 @@ class Projection:
     forecaster: Any
     base_year: float | None  # None if the base keeps its own years
     first_year: float | None  # from which the base has rates by year, up to the base year; None if it has no years
+    # If the base year is only the mean of some that the base pooled: those years, and their shares of its deaths.
+    pooled_years: Floats | None = None
+    shares: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -80,9 +83,9 @@ class ProjectedRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
         ones. A forecaster gives the change of its own rates, at its nearest age, and its paths give the interval. A
         fitted one is kept, even by `clone`; an unfitted one is fitted on the same rows.
     base_year : float, optional
-        The year whose mortality the base describes. By default the year of `X`. A base that differs by year is held
-        at this one from then on. Without it and without improvements, such a base keeps its years, so a forecaster can
-        be stressed.
+        The year whose mortality the base describes. By default the year of `X`, or the mean of those that the base
+        pools. A base that differs by year is held at this one from then on. Without it and without improvements, such a
+        base keeps its years, so a forecaster can be stressed.
     multiplier : float, default=1
         A loading or a stress, such as 0.8.
 
@@ -134,6 +137,13 @@ class ProjectedRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
             seen = view.meaning.periods if view.sees_input else view.periods
             first_year = self.base_year_ if seen is None else min(float(seen.middle.min()), self.base_year_)
         self._projection = Projection(float(self.multiplier), scale, forecaster, self.base_year_, first_year)
+        is_pooled = years is Years.NONE and self.base_year is None and not isinstance(self.base, FrozenEstimator)
+        if forecaster is not None and is_pooled and np.ptp(view.periods.middle) > 0:
+            pooled_years, year = np.unique(view.periods.middle, return_inverse=True)
+            deaths = np.bincount(year, target.deaths * target.count_weight)
+            self._projection = replace(self._projection, pooled_years=pooled_years, shares=deaths / deaths.sum())
+        if forecaster is not None and self.base_year is not None and view.roles.year is None:
+            warn_of_a_shock(forecaster, table, self.base_year)
         self._meaning = self._describe(table, view, years)
         collect_warnings(self._predict, table.keeping(np.flatnonzero(target.used)))  # a faulty scale fails now
 
@@ -276,7 +286,10 @@ class ProjectedRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
         return self._projected(paths, rows, self._trend(rows).log_paths(n_paths, trend_seed))
 
     def _trend(self, rows: Rows) -> Trend:
-        return warn_once(Trend, self._projection.forecaster, rows.table, rows.groups, rows.start, rows.end)
+        projection, start = self._projection, Start(rows.start[None], np.ones(1))
+        if projection.pooled_years is not None and projection.shares is not None:
+            start = Start(np.tile(projection.pooled_years[:, None], len(rows.start)), projection.shares)
+        return warn_once(Trend, projection.forecaster, rows.table, rows.groups, start, rows.end)
 
     def _log_change(self, rows: Rows) -> Floats:
         """Of each row's rate through the improvements."""
@@ -306,8 +319,7 @@ class ProjectedRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
         own = np.log(self._projection.multiplier) + log_scaling(self.base_, held.for_model(held.table))
         if scale is None:
             return own + np.zeros(table.n_rows)
-        ages = view.age + (np.nan_to_num(view.stated.width, nan=1, posinf=1) - 1) // 2
-        return own + scale.log_change_beyond(table, ages, *self._years_of_improvement(view, held))
+        return own + scale.log_change_beyond(table, view.age, *self._years_of_improvement(view, held))
 
     def _shock_excess(self, table: Table) -> Floats:
         base = self._read_rows(table).base

@@ -21,7 +21,7 @@ from skmort._core.typing import Floats, Ints
 from skmort._door.question import Question
 from skmort._door.scope import Use
 from skmort._door.view import View, read_view
-from skmort._door.wrapped import describe, fit_with_weights, unwrap
+from skmort._door.wrapped import describe, fit_with_weights, log_scaling, unwrap
 from skmort._door.years import years_of
 from skmort._input.axes import ages_in
 from skmort._input.groups import settle_groups
@@ -45,6 +45,13 @@ _RATE_COLUMNS = {"rate": Rate.CENTRAL, "mx": Rate.CENTRAL, "qx": Rate.WHOLE_GROU
 
 class KeepsStandard:
     """For an estimator with a `standard` or an `improvement`. A fitted one is data, so it stays fitted in a clone."""
+
+    def _log_scaling(self: Any, table: Table) -> Floats:
+        """That of a standard which is a projection."""
+        if self._standard is None:
+            return np.zeros(table.n_rows)
+        view = self._standard.view(table)
+        return np.zeros(table.n_rows) + log_scaling(view.model, view.for_model(view.table))
 
     def __sklearn_clone__(self: Any) -> Any:
         params = self.get_params(deep=False)
@@ -171,16 +178,28 @@ def _ask_model(view: View) -> Curves:
                 np.arange(min(fitted.groups.start[0], view.age.min()), members_of(fitted.groups)[1][-1] + 0.5)
             )
         else:
-            groups = fitted.groups
+            groups = AgeGroups.single(members_of(fitted.groups)[1]) if view.splits_groups else fitted.groups
         tiled = groups.take(np.tile(np.arange(len(groups)), len(own)))
         values = Question(view, Use.PREDICT, np.repeat(rows[own], len(groups)), tiled).rates
         values = _without_zeros(groups, values.reshape(len(own), -1), view.age)
-        tables.append((own, *_at_single_ages(groups, values, view.rate)))
+        ages, log_rates = _at_single_ages(groups, values, view.rate)
+        if view.splits_groups and ages[-1] > groups.start[-1] and (groups.width == 1).all():
+            log_rates[:, ages > groups.start[-1]] = _scaled_closing(view, rows[own], groups, values, ages)
+        tables.append((own, ages, log_rates))
     ages = np.arange(max(own_ages[0] for _, own_ages, _ in tables), OLDEST_AGE + 0.5)
     log_rates = np.empty((len(rows), len(ages)))
     for own, own_ages, values in tables:
         log_rates[own] = [np.interp(ages, own_ages, row) for row in values]
     return Curves(ages, log_rates, curve)
+
+
+def _scaled_closing(view: View, rows: Ints, groups: AgeGroups, values: Floats, ages: Floats) -> Floats:
+    """The log rates beyond a projection's single ages. As in a life table, its base is closed first."""
+    table = view.make_rows(np.repeat(rows, len(ages)), AgeGroups.single(np.tile(ages, len(rows))))
+    scaling = (np.zeros(table.n_rows) + log_scaling(view.model, view.for_model(table))).reshape(len(rows), -1)
+    base = np.where(values == 1, 1, values * np.exp(-scaling[:, np.searchsorted(ages, groups.start)]))
+    base = base if view.rate is Rate.CENTRAL else np.minimum(base, 1)
+    return (_at_single_ages(groups, base, view.rate)[1] + scaling)[:, ages > groups.start[-1]]
 
 
 def _without_zeros(groups: AgeGroups, values: Floats, asked: Floats) -> Floats:

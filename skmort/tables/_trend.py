@@ -1,5 +1,6 @@
 """A forecaster as a source of improvements: the change of its central rates from one year to another."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,13 +20,22 @@ from skmort._input.table import Table, in_container_of, joint_codes, rows_by_cod
 
 _PATHS_FOR_A_SPREAD = 1000
 _OLD_ENOUGH = 89  # so few live long beyond a forecaster that reaches this age that their improvement hardly matters
+_SMALL_SHOCK = 0.02
 _NEAR = 5  # years of age
 
 
-class Trend:
-    """The rows of a table, in some age groups, from the years `start` to the years `end`."""
+@dataclass(frozen=True)
+class Start:
+    """The years whose mortality a base holds. A shock in one of them is in the base by that year's share."""
 
-    def __init__(self, forecaster: Any, table: Table, groups: AgeGroups, start: Floats, end: Floats) -> None:
+    years: Floats  # by (year, row)
+    shares: Floats  # of the base's deaths
+
+
+class Trend:
+    """The rows of a table, in some age groups, from their `start` to the years `end`."""
+
+    def __init__(self, forecaster: Any, table: Table, groups: AgeGroups, start: Start, end: Floats) -> None:
         self._view, self._start, self._end = _view_of(forecaster, table), start, end
         self._row, self._age = members_of(groups)
         self._asked = _groups_to_ask(self._view, groups, self._row, self._age)
@@ -33,17 +43,17 @@ class Trend:
         check_years(self._view, end, follows_cohorts=False, describes_them=False)
 
     def log_change(self) -> Floats:
-        return mean_over_deaths(_log_ratio(self._question.rates), self._row, self._age)
+        return mean_over_deaths(self._log_ratio(self._question, self._question.cell_rates), self._row, self._age)
 
     def log_paths(self, n_paths: int, seed: int) -> Floats:
         """By (path, row)."""
         warn_of_a_certain_trend(self._view, self._end)
-        return mean_over_deaths(_log_paths(self._question, n_paths, seed), self._row, self._age)
+        return mean_over_deaths(self._log_paths(self._question, n_paths, seed), self._row, self._age)
 
     def log_spread(self, kind: str) -> Floats:
         """The standard deviation of each change. Whole tables are simulated, so that no row's depends on the others."""
         result, is_single = np.empty(len(self._row)), self._asked.width == 1
-        tables = joint_codes([self._view.context, self._start, self._end])[self._row]
+        tables = joint_codes([self._view.context, self._start.years[0], self._end])[self._row]
         for _, own in rows_by_code(joint_codes([tables, is_single])):
             groups = _fitted_groups(self._view, self._row[own[0]])
             groups = AgeGroups.single(members_of(groups)[1]) if is_single[own[0]] else groups
@@ -53,15 +63,28 @@ class Trend:
 
     def _spread_of(self, row: int, groups: AgeGroups, kind: str) -> Floats:
         question = self._ask(np.full(len(groups), row), groups)
-        spread = _log_paths(question, _PATHS_FOR_A_SPREAD, 0).std(axis=0)
+        spread = self._log_paths(question, _PATHS_FOR_A_SPREAD, 0).std(axis=0)
         if kind == "prediction":
             return spread
-        share = quotient(question.log_variance(kind), question.log_variance("prediction"), 1.0)[len(groups) :]
+        share = quotient(question.log_variance(kind), question.log_variance("prediction"), 1.0)[-len(groups) :]
         return spread * np.sqrt(np.minimum(share, 1))
 
     def _ask(self, rows: Ints, groups: AgeGroups) -> Question:
-        twice, years = np.tile(np.arange(len(rows)), 2), np.append(self._start[rows], self._end[rows])
-        return Question(self._view, Use.PREDICT, rows[twice], groups.take(twice), years, Rate.CENTRAL)
+        """In each year of the start, and then at the end."""
+        years = np.vstack([self._start.years[:, rows], self._end[rows]])
+        again = np.tile(np.arange(len(rows)), len(years))
+        return Question(self._view, Use.PREDICT, rows[again], groups.take(again), years.ravel(), Rate.CENTRAL)
+
+    def _log_paths(self, question: Question, n_paths: int, seed: int) -> Floats:
+        return self._log_ratio(question, np.vstack(list(question.paths(n_paths, seed))))
+
+    def _log_ratio(self, question: Question, rates: Floats) -> Floats:
+        """From the rates of the question's cells. Shares of the deaths make a harmonic mean of the start's rates."""
+        *starts, end = np.split(question.cell, len(self._start.shares) + 1)
+        at_end, ratio = rates[..., end], np.zeros((*rates.shape[:-1], len(end)))
+        for share, start in zip(self._start.shares, starts, strict=True):
+            ratio += share * quotient(at_end, rates[..., start], 1.0)
+        return np.log(ratio)
 
 
 def check_forecaster(forecaster: Any, table: Table) -> None:
@@ -70,6 +93,20 @@ def check_forecaster(forecaster: Any, table: Table) -> None:
         raise ValueError(
             "A model that gives the improvements must tell its ages and forecast later years, and this "
             f"{type(forecaster).__name__} does not. Use one such as AutoMortalityRegressor."
+        )
+
+
+def warn_of_a_shock(forecaster: Any, table: Table, base_year: float) -> None:
+    """For a base that does not say from which year's deaths it was made."""
+    view = _view_of(forecaster, table)
+    groups = _fitted_groups(view, 0)
+    rows, years = np.zeros(len(groups), dtype=np.intp), np.full(len(groups), float(base_year))
+    question = Question(view, Use.PREDICT, rows, groups, years)
+    if (excess := np.max(question.rates / question.rates_without_shocks) - 1) > _SMALL_SHOCK:
+        warn(
+            f"The forecaster has a shock of up to {excess:.0%} in {base_year:g}. The base is taken to hold it too, so "
+            "its rates fall as the shock ends. If the base is free of it, choose a year before the shock; if not, give "
+            "X the column `year`."
         )
 
 
@@ -109,13 +146,3 @@ def _groups_to_ask(view: View, groups: AgeGroups, row: Ints, age: Floats) -> Age
                 f"stands in for the ages {listing(np.unique(age[own][is_far]), 3)}. Fit it on those too."
             )
     return AgeGroups(start, width)
-
-
-def _log_paths(question: Question, n_paths: int, seed: int) -> Floats:
-    return _log_ratio(np.vstack(list(question.paths(n_paths, seed)))[:, question.cell])
-
-
-def _log_ratio(rates: Floats) -> Floats:
-    """From the rates at the start and then those at the end, side by side."""
-    at_start, at_end = np.split(rates, 2, axis=-1)
-    return np.log(quotient(at_end, at_start, 1.0))

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from sklearn.base import MetaEstimatorMixin
 
 from skmort._core.cells import Rate
 from skmort._core.labels import parse_year
-from skmort._core.messages import listing, replay_warnings, warn
+from skmort._core.messages import collect_warnings, listing, replay_warnings, warn
 from skmort._core.typing import Floats, Ints
 from skmort._door.columns import find_roles
 from skmort._door.predict import predict, predict_interval
@@ -34,6 +35,7 @@ from skmort._input.meaning import Meaning, Years
 from skmort._input.roles import Columns, Roles, with_populations
 from skmort._input.table import Table, as_frame, combine_labels, match_labels, rows_by_code
 from skmort._input.target import Target
+from skmort.tables._standard import is_fitted
 from skmort.wrappers._sweep import Member, fit_groups
 
 
@@ -144,7 +146,22 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
         def paths(model: Any, X: pd.DataFrame, rows: Ints) -> Floats:
             return simulate(model, X, n_paths, int(random.integers(2**31))).T
 
+        self._warn_of_a_shared_model(table)
         return self._by_group(table, paths).T
+
+    def _warn_of_a_shared_model(self, table: Table) -> None:
+        for name in ("standard", "improvement"):
+            shared = getattr(final_step(self.estimator), name, None)
+            if not hasattr(shared, "predict") or not is_fitted(shared) or len(routes := self._route(table)) == 1:
+                continue
+            with suppress(ValueError):  # it has no paths
+                paths = collect_warnings(simulate, shared, routes[0][1][:1], 2, 0)[0]
+                if np.ptp(paths) > 0:
+                    warn(
+                        f"The groups share one `{name}`, but each draws its paths anew, so the limits of totals over "
+                        "groups are too narrow. Make the groups a term of one model, or put the GroupedRegressor "
+                        "inside a ProjectedRegressor."
+                    )
 
     def _dispersion_beyond_paths(self) -> float:
         return float(np.mean([dispersion_beyond_paths(model) for model in self.estimators_.values()]))

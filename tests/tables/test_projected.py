@@ -255,6 +255,39 @@ def test_a_scale_reaches_the_ages_that_close_the_base(base):
     assert_allclose(*(life_expectancy(own, men).life_expectancy for own in (model, closed)), rtol=1e-5)
 
 
+@pytest.mark.parametrize("model", [skmort.LogLinearRegressor("1"), skmort.WhittakerRegressor(order=1)])
+@pytest.mark.parametrize("base", [TableRegressor(), skmort.ParametricLawRegressor()])
+@pytest.mark.parametrize(
+    "shape", [{"starts": range(55, 86, 5)}, {"starts": range(55, 81), "end": 81}], ids=["85+", "80"]
+)
+def test_a_ratio_of_one_to_a_projection_gives_it_back(shape, base, model):
+    X, y = regroup(pd.concat(LATEST, axis=1).query("sex == 'male'"), **shape)
+    scale = pd.Series(np.interp(np.arange(111), [80, 100], [0.02, 0.005]))
+    standard = ProjectedRegressor(base, scale).fit(X, y.deaths / y.exposure)
+    rows = pd.DataFrame({"sex": "male", "age": range(60, 80), "age_width": 1, "year": 2020})
+    scheme = clone(model).set_params(standard=standard).fit(rows, 1e4 * np.c_[standard.predict(rows), np.ones(20)])
+    men = MEMBERS.assign(sex="male", year=2040)
+    assert_allclose(annuity(scheme, men, 0.03), annuity(standard, men, 0.03), rtol=0.004)
+
+
+def test_a_shock_is_in_a_pooled_base_by_its_share():
+    X, y = denmark((55, 98), (1990, 2012), "male")
+    y = y.assign(deaths=y.deaths * np.where(X.year == 2010, 1.3, 1))
+    forecaster, window = LeeCarterRegressor(shock_years=[2010]).fit(X, y), X.year >= 2008
+    pooled = ProjectedRegressor(skmort.WhittakerRegressor(), forecaster).fit(X[window], y[window])
+    assert pooled.predict(X[window]) @ y.exposure[window] == pytest.approx(y.deaths[window].sum(), rel=0.005)
+    men = MEMBERS.assign(sex="male")
+    assert_allclose(annuity(pooled, men, 0.03), annuity(forecaster, men, 0.03), rtol=0.01)
+    with pytest.warns(UserWarning, match="has a shock of up to .* in 2010"):
+        ProjectedRegressor(TableRegressor(), forecaster, 2010).fit(X[X.year == 2012][["age"]], y[X.year == 2012])
+
+
+def test_groups_that_share_a_forecaster_do_not_share_its_paths_in_silence(forecaster):
+    grouped = skmort.GroupedRegressor(ProjectedRegressor(TableRegressor(), forecaster)).fit(*LATEST)
+    with pytest.warns(UserWarning, match="share one `improvement`"):
+        annuity(grouped, MEMBERS, 0.03, by=[], level=0.9, n_paths=10)
+
+
 def test_each_sex_gets_its_own_improvements_however_it_is_told():
     X, q = danish_q()
     both = pd.concat([SCALE.assign(sex="male"), SCALE.assign(sex="female", improvement=0.01)])

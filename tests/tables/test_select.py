@@ -110,6 +110,13 @@ def test_improvements_are_by_attained_age():
     assert_allclose(model.predict(LIVES.assign(year=2021)) / model.predict(LIVES), [1, 0.9, 1, 0.9])
 
 
+def test_a_loading_on_a_table_that_has_to_be_closed():
+    X, q = layout()
+    X, q = X[X.age < 100], q[X.age < 100]
+    loaded = skmort.ProjectedRegressor(TableRegressor("q"), multiplier=1.1).fit(X, q)
+    assert_allclose(annuity(loaded, LIVES, 0.03), annuity(TableRegressor("q").fit(X, 1.1 * q), LIVES, 0.03), rtol=1e-3)
+
+
 def test_select_counts_have_their_own_noise():
     X, q = layout()
     lives = np.where(X.duration.isna(), 1e6, 1e4)
