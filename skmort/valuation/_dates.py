@@ -58,6 +58,8 @@ def read_date(model: Any, table: Table, date: Any) -> Moments | None:
     when = read_moments([date] if np.ndim(date) == 0 else date, what)
     if np.ndim(date) > 0 and len(date) != table.n_rows:
         raise ValueError(f"date must be one date, or one for each of the {table.n_rows} rows; got {len(date)}.")
+    if np.any(when.width):
+        raise ValueError(f"{what} gives only a month or a year. Give the day of the valuation.")
     if np.isnan(when.time).any():
         raise ValueError(f"{what} is empty in {rows(np.isnan(when.time))}. Fill in or drop those rows.")
     return Moments(np.broadcast_to(when.time, table.n_rows), when.dates)

@@ -74,12 +74,13 @@ def test_dates_agree_with_counting_days_in_every_form(spells):
         ((2011.0, 2010.0, 2012.0), "entry is before the birth"),
         (("03/04/1950", "2010-01-01", "2011-01-01"), "two ways.*row"),
         (("1950-02-30", "2010-01-01", "2011-01-01"), "1950-02-30"),
-        ((1950.0, "2010-01-01", "2011-01-01"), "one form"),
-        ((19500304, 20100101, 20110101), "no decimal year"),
+        ((1950.5, "2010-01-01", "2011-01-01"), "one form"),
+        ((18326, 40179, 40544), "no decimal year"),
+        (("04-Mar-50", "2010-01-01", "2011-01-01"), "does not show its century"),
         ((1950.0, 2010.0, np.nan), "`end`"),
         ((1950.0, 2010.0, np.nan, True), "death has no date"),
         ((np.nan, 2010.0, 2011.0), "'birth' is empty"),
-        ((1950.0, 2010.0, 2011.0, "yes"), "True and False"),
+        ((1950.0, 2010.0, 2011.0, "perhaps"), "True and False"),
     ],
 )
 def test_bad_records_are_named(record, message):
