@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skmort._core.cells import Periods
-from skmort._core.labels import MAX_AGE, parse_age, parse_year, period_widths, range_widths
+from skmort._core.labels import MAX_AGE, parse_age, parse_year, period_widths, range_widths, spell_out_periods
 from skmort._core.messages import listing, rows
 from skmort._core.typing import Floats
 from skmort._input.table import Table, as_numbers, holds_times
@@ -61,7 +61,7 @@ def periods_in(values: Any, what: str) -> Periods:
     if all(isinstance(label, pd.Interval) for label in labels):
         _, first, beyond = zip(*(_interval(label, what) for label in labels), strict=True)
         return Periods(np.array(first), np.subtract(beyond, first)).take(codes)
-    parsed = [parse_year(str(label)) for label in labels]
+    parsed = [parse_year(text) for text in spell_out_periods(list(map(str, labels)))]
     if None in parsed:
         raise ValueError(
             f"{what} has {labels[parsed.index(None)]!r} in {rows(codes == parsed.index(None))}, which is no year. "

@@ -7,7 +7,7 @@ from functools import lru_cache
 from itertools import pairwise
 from numbers import Integral
 
-from skmort._core.labels import SEXES, fold, parse_age, parse_year
+from skmort._core.labels import SEXES, fold, parse_age, parse_year, spell_out_periods
 
 from ._hints import Renames
 
@@ -56,7 +56,7 @@ _PER_WHOM = re.compile(r"^[ _]*(population|pop|people|persons?|inhabitants|resid
 _SCALE = re.compile(r"(?<![a-z0-9])(?:(?:x ?)?1[ ,.]?000s?|'?000'?s?|thousands?|(millions?)|(units))(?![a-z0-9])")
 _TIMES = re.compile(r"^(10{2,5}) ?(?=n?[mq]\(?x)|(?<=[x)]) ?[x\xd7] ?(10{2,5})\b")
 _GLOSSED = re.compile(r"([^()]+)\((n?[mqal]x|n?dx|tx|ex)\)\s*")  # as in "Survivors (lx)"
-_YEARS = re.compile(r"(?<![0-9])\d{4}(\.0|( ?- ?\d{4}|-\d\d))?(?![0-9])")
+_YEARS = re.compile(r"(?<![0-9])\d{4}(\.0|( ?[-/] ?\d{4}|[-/]\d\d))?(?![0-9])")
 
 
 @dataclass(frozen=True)
@@ -172,7 +172,11 @@ def by_position(cells: Sequence[str], names: Iterable[object]) -> dict[object, l
 
 def read_headers(cells: Sequence[str], renames: Renames, unused: Iterable[int] = ()) -> list[Header]:
     """Parse a row of headers, after renaming those that the caller has named."""
-    headers, places = list(map(parse_header, cells)), by_position(cells, renames) if renames else {}
+    headers = [
+        parse_header(cell) if cell == full else replace(parse_header(full), text=cell)
+        for cell, full in zip(cells, spell_out_periods(cells), strict=True)
+    ]
+    places = by_position(cells, renames) if renames else {}
     renamed = {at: renames[name] for name, own in places.items() for at in own} | dict.fromkeys(unused)
     for at, new in renamed.items():
         if new is None:

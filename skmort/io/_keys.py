@@ -17,6 +17,7 @@ from skmort._core.labels import (
     parse_year,
     period_widths,
     range_widths,
+    spell_out_periods,
 )
 
 from ._cells import Cells, RawTable
@@ -103,7 +104,7 @@ def _ages(table: RawTable, position: int) -> dict[str, Any]:
 
 def _years(table: RawTable, position: int, role: str) -> dict[str, Any]:
     cells = table.cells(position)
-    parsed = [parse_year(text) for text in cells.texts]
+    parsed = [parse_year(text) for text in spell_out_periods(cells.texts)]
     _refuse(table, position, [label is None for label in parsed], "a year or a span such as 2000-2004", "<its year>")
     periods = list(filter(None, parsed))
     columns, span = {role: cells.spread([first for first, _ in periods], np.int64)}, period_widths(periods)

@@ -11,7 +11,7 @@ import pandas as pd
 from sklearn.base import MetaEstimatorMixin
 
 from skmort._core.cells import Rate
-from skmort._core.labels import parse_year
+from skmort._core.labels import parse_year, spell_out_periods
 from skmort._core.messages import collect_warnings, listing, replay_warnings, warn
 from skmort._core.typing import Floats, Ints
 from skmort._door.columns import find_roles
@@ -211,7 +211,8 @@ class GroupedRegressor(MetaEstimatorMixin, MortalityRegressor):
         if (fitted.width == 1).all() or (fitted.end[:-1] > fitted.start[1:]).any():
             return table
 
-        key_by_start = {parsed[0]: key for key in grouping.keys if (parsed := parse_year(key[year]))}
+        periods = map(parse_year, spell_out_periods([key[year] for key in grouping.keys]))
+        key_by_start = {period[0]: key for key, period in zip(grouping.keys, periods, strict=True) if period}
         for rank in (grouping.by.index(i) for i in (roles.year, roles.year_width) if i in grouping.by):
             labels = np.array(table.columns[by[rank]], dtype=object)
             for start, key in key_by_start.items():

@@ -105,8 +105,8 @@ def test_cdc_wonder(external):
     assert y["deaths"].sum() == 926_061  # the file's grand total
 
 
-def issued_files():
-    listing = EXTERNAL / "publishers" / "cells.json"
+def issued_files(folder=EXTERNAL / "publishers"):
+    listing = folder / "cells.json"
     return json.loads(listing.read_text(encoding="utf-8")) if listing.exists() else []
 
 
@@ -123,6 +123,15 @@ def test_files_as_issued(external, case):
     assert_cells(frame, case["cells"])
     if "age" in frame and "rate" in frame and frame["rate"].notna().any():
         assert len(to_xy(frame)[0]) > 0.8 * len(frame)
+
+
+AWKWARD = EXTERNAL.parent / "faults" / "files"
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("case", issued_files(AWKWARD), ids=lambda own: own["file"])
+def test_awkward_files(case):
+    assert_cells(read_table(AWKWARD / case["file"], **case["arguments"]), case["cells"])
 
 
 WAYS = {

@@ -1,0 +1,105 @@
+"""Downloads with the options that publishers offer, and the choice of rows before a join."""
+
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from skmort.io import read_table, to_xy
+from tests.io.layouts import LAYOUTS
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(left out|Y_OPEN|taken as the year's exposure)")
+AGES = ["Less than 1 year", *(f"{age} years" for age in range(1, 100))]
+
+
+def labelled(data_set, open_ages):
+    """Eurostat's download with labels in place of codes."""
+    head = "DATAFLOW,LAST UPDATE,freq,unit,age,sex,geo,TIME_PERIOD,OBS_VALUE,OBS_FLAG\n"
+    return head + "".join(
+        f"ESTAT:{data_set}(1.0),23/05/25 23:00:00,Annual,Number,{age},Females,{geo},2015,{1000 - at},\n"
+        for geo, open_age in open_ages.items()
+        for at, age in enumerate([*AGES[:open_age], "Open-ended age class"])
+    )
+
+
+def test_each_country_has_its_own_open_age(write):
+    frame = read_table(write(labelled("DEMO_PJAN", {"Albania": 85, "Denmark": 100})))
+    last = frame[np.isinf(frame.age_width)]
+    assert last[["geo", "age", "exposure"]].to_numpy().tolist() == [["Albania", 85, 915], ["Denmark", 100, 900]]
+
+
+def test_a_join_names_the_country_that_stops_it(write):
+    deaths = write(labelled("DEMO_MAGEC", {"Albania": 100, "Denmark": 100}), "deaths.csv")
+    people = write(labelled("DEMO_PJAN", {"Albania": 85, "Denmark": 100}), "people.csv")
+    with pytest.raises(ValueError, match=r"geo is '?Albania.*where=\{'geo': \['Denmark'\]\}"):
+        read_table([deaths, people])
+    frame = read_table([deaths, people], where={"geo": ["Denmark"]})
+    assert len(frame) == 101
+    assert frame.deaths.tolist() == frame.exposure.tolist()
+
+
+@pytest.mark.parametrize(
+    ("where", "message"),
+    [({"land": "AT"}, "names 'land'"), ({"geo": "DK"}, "'DK', but there is only"), ("AT", "must map")],
+)
+def test_a_choice_that_cannot_be_met(write, where, message):
+    name, text = LAYOUTS["eurostat bulk"][:2]
+    with pytest.raises(ValueError, match=message):
+        read_table(write(text, name), where=where)
+
+
+def test_an_unknown_week_is_no_week(write):
+    text = "unit,sex,geo\\time\t2020W99 \t2020W02 \t2020W01 \nNR,F,SE\t724 \t900 \t910 \n"
+    with pytest.warns(UserWarning, match="unknown week"):
+        frame = read_table(write(text, "demo_r_mwk_ts.tsv"))
+    assert frame.loc[frame.week.isna(), "deaths"].tolist() == [724]
+    assert frame.week.max() == 2
+
+
+def test_destatis_with_labels_at_the_side(write):
+    text = (
+        "GENESIS-Tabelle: 12411-0012\nBevölkerung: Bundesländer, Stichtag, Altersjahre;;;\n"
+        "Bevölkerungsstand (Anzahl);;;\n"
+        ";;Bundesländer;Bundesländer\n;;Bayern;Berlin\n"
+        "31.12.2020;unter 1 Jahr;120;30\n31.12.2020;1-Jährige;121;31\n31.12.2020;2 Jahre und mehr;9000;2000\n"
+        '__________\n"Ab 2011:\nZensus."\nStand: 2023\n'
+    )
+    frame = read_table(write(text, encoding="cp1252")).query("region == 'Berlin'")
+    assert frame[["year", "age", "age_width", "exposure"]].to_numpy().tolist() == [
+        [2020, 0, 1, 30],
+        [2020, 1, 1, 31],
+        [2020, 2, np.inf, 2000],
+    ]
+
+
+def test_a_legend_of_symbols_is_no_data(write):
+    name, text, _, columns = LAYOUTS["statcan table"]
+    text = text.replace("Footnotes:", "Symbol legend:\n..,not available\nx,suppressed\n\nFootnotes:")
+    frame = read_table(write(text + '2,"For "1 year", see the guide."\n', name))
+    assert frame.lx.tolist() == pytest.approx(columns["lx"], nan_ok=True)
+
+
+def test_an_unknown_layout_is_not_called_damaged(write):
+    text = 'GENESIS-Tabelle: 12613-0002\nGestorbene: Deutschland, Jahre;;\n;a;b\nx;1;2\n__________\n"Ab 2016:\nmehr."\n'
+    with pytest.raises(ValueError, match="seems to come from Destatis, but its layout"):
+        read_table(write(text))
+
+
+def test_a_place_with_two_numbers_is_two_populations():
+    frame = pd.DataFrame({"Location": "Latin America", "LocID": [904, 1830], "age": 0, "deaths": 1.0, "exposure": 9.0})
+    assert to_xy(frame)[0].LocID.tolist() == ["904", "1830"]
+
+
+def test_an_ods_file_is_named(tmp_path):
+    with zipfile.ZipFile(tmp_path / "table.ods", "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("content.xml", "<office:document-content/>")
+    with pytest.raises(ValueError, match=r"OpenDocument \(ODS\).*engine='odf'"):
+        read_table(tmp_path / "table.ods")
+
+
+@pytest.mark.parametrize(("number_format", "stored"), [("#,##0,", 41_200), ("0.0,", 41_200), ("#,##0.0", 41.2)])
+def test_a_cell_shown_in_thousands_is_scaled_once(workbook, number_format, stored):
+    rows = [["age", "deaths", "Population (thousands)"], [60, 400, stored]]
+    assert read_table(workbook({"C2": number_format}, Data=rows)).exposure.tolist() == pytest.approx([41_200])
