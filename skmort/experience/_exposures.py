@@ -75,6 +75,9 @@ def exposures(
     3   70  2020     0.5     0.125
     """
     table = as_table(records, "records")
+    is_blank = np.logical_and.reduce([np.asarray(pd.isna(column)) for column in table.columns])
+    if not is_blank.all():  # spreadsheets leave such rows
+        table = table.keeping(np.flatnonzero(~is_blank))
     group, labels = group_rows(table, [] if by is None else by)
     if taken := {"age", "year", "deaths", "exposure"} & set(labels.columns):
         raise ValueError(f"`by` names {sorted(taken)}, which the result needs for itself. Rename that column.")
@@ -87,7 +90,7 @@ def exposures(
         until = until.known_to("day")
     opening = -np.inf if since is None else since.time[0]
     closing = np.inf if until is None else (until.time + until.width)[0]
-    spells = find_spells(read, names, opening, closing)
+    spells = find_spells(read, ~is_blank, names, opening, closing)
     counts = _count(group[spells.record], spells)
     counts = counts.sort_values(["group", "age", "year"], ignore_index=True)
     return pd.concat([labels.iloc[counts.pop("group")].reset_index(drop=True), counts], axis=1)

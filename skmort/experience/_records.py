@@ -35,6 +35,8 @@ def read_records(table: Table, names: dict[str, str], precision: Any, window: li
     moments = {role: read_moments(columns[role], f"Column {names[role]!r}") for role in ("birth", "entry", "exit")}
     flag, death = _read_deaths(pd.Series(columns["died"]), names["died"])
     moments |= {} if death is None else {"died": death}
+    if death is not None and np.isnan(death.time).all():
+        warn(f"Column {names['died']!r} is empty, so nobody has died. If that is so, fill it with False.")
     declared = _read_precision(precision, names)
 
     given = [own for own in [*moments.values(), *window] if own is not None and not np.isnan(own.time).all()]

@@ -51,13 +51,14 @@ class Span:
         )
 
 
-def find_spells(records: Records, names: dict[str, str], opening: float, closing: float) -> Spells:
+def find_spells(records: Records, is_counted: Bools, names: dict[str, str], opening: float, closing: float) -> Spells:
     birth, entry, exit = map(Span.of, (records.birth, records.entry, records.exit))
     for role, own in (("birth", birth), ("entry", entry)):
         _refuse(np.isnan(own.earliest), f"Column {names[role]!r} is empty", "Fill in or drop those records.")
     _require_order(birth, entry, "The entry is before the birth")
     _require_order(entry, exit, "The exit is before the entry")
     end, died = _ends(records, entry, exit, closing)
+    died = died & is_counted
     end = _inside_the_study(end, died, opening, closing)
 
     is_from_birth = (birth.earliest == entry.earliest) & (birth.latest == entry.latest)
@@ -74,7 +75,7 @@ def find_spells(records: Records, names: dict[str, str], opening: float, closing
     )
     _warn_of_lost_deaths(is_death, first, last, opening)
 
-    kept = np.flatnonzero(last - np.maximum(first, opening) > TIE)
+    kept = np.flatnonzero(is_counted & (last - np.maximum(first, opening) > TIE))
     if not len(kept):
         raise ValueError("No record has any time at risk.")
     record, born = kept, birth.earliest[kept]

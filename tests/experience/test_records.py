@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
 
 from skmort.experience import exposures
 
@@ -166,3 +167,11 @@ def test_other_doubts_get_a_warning():
     assert cells.deaths.sum() == (records.died & (records.exit < 2016)).sum()
     with pytest.raises(ValueError, match="Did you mean 'month'"):
         exposures(records, precision="months")
+
+
+def test_empty_rows_are_no_records():
+    records = pd.DataFrame({"birth": "1950-07-01", "entry": "2019-01-01", "exit": ["2020-03-15"], "died": "Y"})
+    records = records.assign(sex="female")
+    assert_frame_equal(exposures(records.reindex([-1, 0, 1]), by="sex"), exposures(records, by="sex"))
+    with pytest.warns(UserWarning, match="'died' is empty"):
+        exposures(records.assign(died=np.nan))
