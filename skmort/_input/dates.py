@@ -8,7 +8,8 @@ import pandas as pd
 
 from skmort._core.messages import rows
 
-_TIME = r"(?i)[ T:,]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([AP]M)? ?(?:Z|UTC|GMT|[+-]\d\d:?\d\d)?$"
+_CLOCK = r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?([AP]M)?"
+_TIME = r"(?i)(?<!:\d\d)[ T:,]+" + _CLOCK + r" ?(?:Z|UTC|GMT|[+-]\d\d:?\d\d)?$"
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:uary|ruary|ch|il|ust|tember|ober|ember|e|y|t)?"
 _TIDYING = {
     r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+": "",
@@ -78,5 +79,5 @@ def _read(text: pd.Series, form: str, shape: str) -> pd.Series:
 def _time_of_day(text: pd.Series) -> pd.Series:
     parts = text.str.extract(_TIME)
     hour, minute, second = (parts[column].astype(float).fillna(0) for column in range(3))
-    hour = hour.where(parts[3].isna(), hour % 12 + 12 * parts[3].isin(["PM", "pm"]))
+    hour = hour.where(parts[3].isna(), hour % 12 + 12 * parts[3].isin(["PM", "Pm", "pm"]))
     return pd.to_timedelta(3600 * hour + 60 * minute + second, unit="s").astype("timedelta64[us]")

@@ -26,6 +26,10 @@ class Moments:
     dates: pd.Series | None  # None for decimal years
     width: Floats | float = 0.0  # the years after `time` within which it is only known to lie
 
+    @property
+    def are_bare_years(self) -> bool:
+        return self.dates is None and not (self.time % 1 > 0).any()
+
     def anniversaries(self) -> tuple[Floats, Floats]:
         """The share of a common and of a leap year that has passed at each. 29 February gives 1 March in the first."""
         if self.dates is None:

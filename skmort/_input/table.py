@@ -137,16 +137,23 @@ class Table:
         return list(dict.fromkeys(self.require(parameter, key) for key in listed))
 
 
+def _from_polars(column: Any) -> Any:
+    """Times stay those of their own zone, where NumPy would get them in UTC."""
+    return (column.dt.replace_time_zone(None) if getattr(column.dtype, "time_zone", None) else column).to_numpy()
+
+
 def as_table(data: Any, what: str = "X") -> Table:
     """Split two-dimensional input into columns, without copying where possible."""
     if isinstance(data, Table):
         return data
     names: list[Any] | None = None
+    if hasattr(data, "column_names") and hasattr(data, "to_pandas"):  # an Arrow table
+        data = data.to_pandas()
     if isinstance(data, pd.DataFrame):
         names, columns, n_rows = list(data.columns), [column.array for _, column in data.items()], len(data)
         columns = [c.to_numpy() if isinstance(c, pd.arrays.NumpyExtensionArray) else c for c in columns]
     elif hasattr(data, "get_columns"):  # polars, without importing it
-        names, columns, n_rows = data.columns, [column.to_numpy() for column in data.get_columns()], len(data)
+        names, columns, n_rows = data.columns, list(map(_from_polars, data.get_columns())), len(data)
     else:
         array = data.toarray() if sparse.issparse(data) else np.asarray(data)
         if array.ndim != 2:

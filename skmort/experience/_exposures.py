@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from skmort._core.typing import Ints
-from skmort._input.moments import read_moments
 from skmort._input.table import as_table, group_rows
 from skmort.experience._records import read_records
 from skmort.experience._spells import OLDEST, TIE, Spells, find_spells
@@ -44,7 +43,7 @@ def exposures(
     by : column or list of columns, optional
         Such as sex.
     start, end : date or decimal year, optional
-        The window of the study. Time and deaths outside it do not count.
+        The window of the study. Time and deaths outside it do not count. A whole year means its 1 January.
     precision : {"exact", "day", "month", "year"} or dict by column, optional
         How well the dates are known. Each then stands at the middle of its day, month or year, and no death is lost.
         With "day", the study includes its last day. By default dates are exact, unless they are written as 2020-03,
@@ -82,15 +81,7 @@ def exposures(
     if taken := {"age", "year", "deaths", "exposure"} & set(labels.columns):
         raise ValueError(f"`by` names {sorted(taken)}, which the result needs for itself. Rename that column.")
     names = {"birth": birth, "entry": entry, "exit": exit, "died": died}
-    since, until = (
-        None if own is None else read_moments([own], name) for name, own in (("start", start), ("end", end))
-    )
-    read = read_records(table, names, precision, [since, until])
-    if until is not None and until.dates is not None and read.exit_unit == "day":
-        until = until.known_to("day")
-    opening = -np.inf if since is None else since.time[0]
-    closing = np.inf if until is None else (until.time + until.width)[0]
-    spells = find_spells(read, ~is_blank, names, opening, closing)
+    spells = find_spells(read_records(table, names, precision, start, end), ~is_blank, names)
     counts = _count(group[spells.record], spells)
     counts = counts.sort_values(["group", "age", "year"], ignore_index=True)
     return pd.concat([labels.iloc[counts.pop("group")].reset_index(drop=True), counts], axis=1)
@@ -109,12 +100,11 @@ def _count(group: Ints, spells: Spells) -> pd.DataFrame:
         cell = group[own] * n_ages + age_reached + 1  # with room for the age before 0
         size = int(cell.max(initial=0)) + 1
         exposure = np.bincount(cell - 1, before, size) + np.bincount(cell, after, size)
-        dies = spells.is_death[own] & (until <= 1 + TIE)
-        deaths = np.bincount((cell - (after == 0))[dies], minlength=size)
+        deaths = np.bincount(cell - (after == 0), spells.deaths[own] * (until <= 1 + TIE), size)
         cells = np.flatnonzero((exposure > 0) | (deaths > 0))
         keys = {"group": cells // n_ages, "age": cells % n_ages - 1, "year": year}
         frames.append(pd.DataFrame(keys | {"deaths": deaths[cells], "exposure": exposure[cells].astype(float)}))
     counts = pd.concat(frames, ignore_index=True)
-    if spells.copies > 1:
-        counts[["deaths", "exposure"]] = counts[["deaths", "exposure"]] / spells.copies
-    return counts
+    if spells.copies == 1 and not (spells.deaths % 1).any():
+        return counts.astype({"deaths": np.int64})
+    return counts.assign(deaths=counts["deaths"] / spells.copies, exposure=counts["exposure"] / spells.copies)

@@ -127,6 +127,7 @@ def with_exact_ages(model: Any, table: Table, when: Moments | None, birth: str |
     born = read_moments(table.columns[position], what)
     if when is not None:
         now = when.time
+        born = born.known_to("year") if when.dates is not None and born.are_bare_years else born
     elif (year := roles_of(model, table).year) is not None:
         now = periods_in(table.columns[year], "The year").start
     else:

@@ -109,7 +109,7 @@ def _with_spouses(lives: Lives, X: Any, spouse: Any, when: Moments | None, birth
         raise ValueError(f"The year is not that of X in {rows(marked)}. Both lives are valued on one date.")
     if when is None and (year := lives.view.roles.year) is not None:
         table = with_role(model, table, "year", members.columns[year])
-    when = when and Moments(np.where(is_married, when.time, when.time[married[0]]), None)  # as the rows were kept
+    when = when and Moments(np.where(is_married, when.time, when.time[married[0]]), when.dates)  # as rows were kept
     spouses = _like_members(lives.view, members.keeping(married), with_exact_ages(model, table, when, birth))
     alone = _view_of(model, X, _with_the_rest(spouses, table), None)  # so that errors name the rows of `spouse`
     if len(alone.table.columns) > len(members.columns):  # which the check of all lives will not see

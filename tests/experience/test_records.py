@@ -107,7 +107,7 @@ def test_vague_dates_lose_no_death_and_bias_no_rate(precision):
     vague = records.assign(
         **{name: np.floor(records[name] * steps[unit]) / steps[unit] for name, unit in units.items()}
     )
-    exact, ours = exposures(records, end=2020), exposures(vague, end=2020, precision=precision)
+    exact, ours = exposures(records, end=2020), exposures(vague, end=2020 - 1e-7, precision=precision)
     assert ours.groupby("year").deaths.sum().tolist() == exact.groupby("year").deaths.sum().tolist()
     assert not ((ours.deaths > 0) & (ours.exposure == 0)).any()
 
@@ -145,7 +145,7 @@ def test_whole_years_keep_their_deaths(as_dates):
     records = pd.DataFrame({"birth": 1940 + np.arange(76) % 15, "entry": 2015, "exit": year})
     records = records.apply(lambda own: pd.to_datetime(own.astype(str))) if as_dates else records
     for died in (year < 2022, records.exit.where(year < 2022)):
-        with pytest.warns(UserWarning, match="deaths and births are taken as known only to the year"):
+        with pytest.warns(UserWarning, match="they and the births are taken as known only to the year"):
             by_year = exposures(records.assign(died=died)).groupby("year").deaths.sum()
         assert by_year[by_year > 0].to_dict() == {2018: 10, 2020: 16}
     assert exposures(records.assign(died=year < 2022), precision="exact").query("deaths > 0").year.max() == 2019
@@ -154,7 +154,7 @@ def test_whole_years_keep_their_deaths(as_dates):
 def test_deaths_that_are_set_to_the_first_of_their_month_stay_in_it():
     exit = pd.date_range("2020-01-01", periods=12, freq="MS")
     records = pd.DataFrame({"birth": "1940-06-15", "entry": "2010-01-01", "exit": exit, "died": True})
-    with pytest.warns(UserWarning, match="the deaths are taken as known only to the month"):
+    with pytest.warns(UserWarning, match="they are taken as known only to the month"):
         assert exposures(records, start="2020-01-01", end="2020-12-31").deaths.sum() == 12
 
 
@@ -162,9 +162,6 @@ def test_other_doubts_get_a_warning():
     records = register(200)
     with pytest.warns(UserWarning, match="Everyone is born on 1 January"):
         exposures(records.assign(birth=np.floor(records.birth)))
-    with pytest.warns(UserWarning, match="reaches beyond the study"):
-        cells = exposures(records, end=2015.5, precision="year")
-    assert cells.deaths.sum() == (records.died & (records.exit < 2016)).sum()
     with pytest.raises(ValueError, match="Did you mean 'month'"):
         exposures(records, precision="months")
 
@@ -175,3 +172,87 @@ def test_empty_rows_are_no_records():
     assert_frame_equal(exposures(records.reindex([-1, 0, 1]), by="sex"), exposures(records, by="sex"))
     with pytest.warns(UserWarning, match="'died' is empty"):
         exposures(records.assign(died=np.nan))
+
+
+def yearly_rates(cells):
+    totals = cells.groupby("year")[["deaths", "exposure"]].sum()
+    return totals.deaths / totals.exposure
+
+
+@pytest.mark.parametrize(("unit", "steps"), [("year", 1), ("month", 12)])
+def test_those_who_are_there_at_the_start_and_the_end_have_the_whole_period(unit, steps):
+    records = register().query("exit > 2010")
+    records = records.assign(entry=records.entry.clip(2010), died=records.exit < 2015)
+    records = records.assign(exit=records.exit.clip(upper=2015 - 1e-5))
+    vague = records.assign(**{name: np.floor(records[name] * steps) / steps for name in DATES})
+    with (
+        pytest.warns(UserWarning, match="enter in the first period"),
+        pytest.warns(UserWarning, match="survivors leave in the last period"),
+    ):
+        ours = exposures(vague, precision=unit)
+    assert_allclose(yearly_rates(ours), yearly_rates(exposures(records)), rtol=0.015)
+    ended = exposures(records.assign(exit=vague.exit), precision={"exit": unit}, end=2015)
+    assert yearly_rates(ended)[2014] == pytest.approx(yearly_rates(exposures(records))[2014], rel=0.01)
+
+
+@pytest.mark.parametrize("goes_on", [True, False])
+@pytest.mark.parametrize("end", [2015.05, 2015.5])
+def test_a_study_that_ends_amid_a_vague_period(end, goes_on):
+    records = register()
+    if not goes_on:
+        records = records.assign(died=records.exit < end, exit=records.exit.clip(upper=end))
+    with pytest.warns(UserWarning, match="reaches beyond the study"):
+        ours = exposures(records.assign(exit=np.floor(records.exit)), end=end, precision={"exit": "year"})
+    assert yearly_rates(ours)[2015] == pytest.approx(yearly_rates(exposures(records, end=end))[2015], rel=0.12)
+
+
+ONE = pd.DataFrame({"birth": ["1950-07-01"], "entry": "2019-01-01", "exit": "2021-12-31", "died": True})
+
+
+@pytest.mark.parametrize(
+    ("columns", "arguments", "years"),
+    [
+        ({"died": 2020}, {"precision": {"exit": "exact"}}, [2020]),
+        ({"died": 2020}, {"precision": "day"}, [2020]),
+        ({"died": 2020, "exit": "2020-01-01"}, {}, [2020]),
+        ({"died": 2021, "exit": "2020-01-01"}, {"end": "2020-01-01"}, []),
+        ({"exit": "2020-01-01"}, {"precision": {"died": "year"}}, [2020]),
+        ({"exit": None, "died": "2020-12-31"}, {"precision": {"died": "day"}, "end": "2020-12-31"}, [2020]),
+        ({"exit": "2020-03-05", "died": "2020-03-05 2:00 Pm"}, {}, [2020]),
+    ],
+)
+def test_the_year_of_a_death(columns, arguments, years):
+    by_year = exposures(ONE.assign(**columns), **arguments).groupby("year").deaths.sum()
+    assert by_year[by_year > 0].to_dict() == dict.fromkeys(years, 1)
+
+
+def test_an_end_that_may_be_meant_as_a_whole_day_or_year():
+    with pytest.warns(UserWarning, match="start of its day"):
+        exposures(ONE.assign(exit="2020-12-31 14:00"), end="2020-12-31")
+    with pytest.warns(UserWarning, match="start of its year"):
+        exposures(ONE.assign(birth=1950, entry=2018, exit=2020), end=2020, precision="year")
+    with pytest.raises(ValueError, match="`end` is a year"):
+        exposures(ONE, end=2020)
+
+
+def test_a_few_years_of_death_with_blanks_are_years():
+    records = pd.DataFrame({"birth": 1950, "entry": 2018, "exit": 2022, "died": [2019, 2020, None]})
+    with pytest.warns(UserWarning, match="known only to the year"):
+        assert set(exposures(records).query("deaths > 0").year) == {2019, 2020}
+
+
+@pytest.mark.parametrize(
+    ("birth", "exit", "deaths"),
+    [("1949-03-01", "2020-02-29", {70: 1}), ("1948-03-01", "2019-03-01", {70: 0.5, 71: 0.5})],
+)
+def test_birthdays_at_noon_keep_their_day_in_leap_years(birth, exit, deaths):
+    cells = exposures(ONE.assign(birth=birth, exit=exit), precision="day")
+    assert cells.query("deaths > 0").set_index("age").deaths.to_dict() == deaths
+
+
+@pytest.mark.parametrize("library", ["polars", "pyarrow"])
+def test_other_frames_keep_the_local_day(library):
+    records = ONE.assign(exit=pd.Timestamp("2020-01-01 00:30", tz="Europe/Berlin"))
+    module = pytest.importorskip(library)
+    records = module.from_pandas(records) if library == "polars" else module.table(records)
+    assert exposures(records).query("deaths > 0").year.tolist() == [2020]

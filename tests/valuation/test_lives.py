@@ -70,6 +70,12 @@ def test_dates_of_birth_stand_for_ages(model, column):
     assert_allclose(ours, value(model, **by_age), rtol=1e-10)
 
 
+def test_a_bare_year_of_birth_beside_a_date_is_its_middle(model):
+    X = pd.DataFrame({"sex": "male", "birth": [1950, 1945]})
+    by_age = value(model, X.assign(birth=[1950.5, 1945.5]), date="2013-12-31")
+    assert_allclose(value(model, X, date="2013-12-31"), by_age, rtol=1e-4)
+
+
 def test_births_as_text_or_decimal_years_and_a_date_for_each_row(model):
     X = pd.DataFrame(
         {"sex": "male", "born": ["1948-01-01", "1950-01-01"], "on": ["2013-01-01", "2020-01-01"], "age": 1}
