@@ -145,7 +145,8 @@ def spell_out_periods(texts: Sequence[str]) -> list[str]:
     spans = {_next_ending_in(last, first) - first for first, last in ends}
     has_no_month = any(not 1 <= last <= 12 for _, last in ends)
     is_regular = len(spans) == 1 and len(set(ends)) > 1
-    if not (has_no_month or is_regular) or not spans <= set(range(1, _LONGEST_SHORT_PERIOD + 1)):
+    share_a_year = len(dict(ends)) < len(set(ends))  # as weeks do
+    if share_a_year or not (has_no_month or is_regular) or not spans <= set(range(1, _LONGEST_SHORT_PERIOD + 1)):
         return list(texts)
 
     def in_full(found: re.Match[str]) -> str:

@@ -4,13 +4,14 @@ python-calamine would read both, but it tells no number formats, and a damaged f
 """
 
 import io
+import math
 import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from importlib import import_module
 from itertools import islice
 from typing import Any
@@ -27,7 +28,7 @@ MAX_CELLS = 20_000_000
 OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 # The strict kind of xlsx differs in these names.
 _STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument|drawingml)/")
-_SCALING_COMMAS = re.compile(r"^[^;]*?[0#?](,+)(?![0#?,])")  # each divides what is shown by 1,000
+_SCALING_COMMAS = re.compile(r"[0#?](,+)(?![0#?,])")  # each divides what is shown by 1,000
 
 Rows = list[list[Cell]]
 Sheets = dict[str, Callable[[], Iterable[list[Cell]]]]
@@ -63,15 +64,20 @@ def _bare(number_format: str) -> str:
 def _shown(value: Any, number_format: str) -> Cell:
     if "%" in number_format and isinstance(value, int | float) and "%" in _bare(number_format):
         return f"{100 * value:.14e}%"  # as shown, or a header that says "%" would scale it twice
-    if (
-        "," in number_format
-        and isinstance(value, int | float)
-        and (commas := _SCALING_COMMAS.search(_bare(number_format)))
-    ):
+    if "," in number_format and isinstance(value, int | float) and (divisor := _divisor(number_format)) != 1:
         scaled = Scaled(value)
-        scaled.divisor = 1000.0 ** len(commas[1])
+        scaled.divisor = divisor
         return scaled
     return as_cell(value)
+
+
+@lru_cache(maxsize=256)
+def _divisor(number_format: str) -> float:
+    """NaN if conditions choose among sections that scale differently."""
+    sections = [own for own in _bare(number_format).split(";") if re.search("[0#?]|General", own)]
+    commas = [len(found[1]) if (found := _SCALING_COMMAS.search(own)) else 0 for own in sections] or [0]
+    is_conditional = re.search(r"\[[<>=]", number_format)
+    return math.nan if is_conditional and len(set(commas)) > 1 else 1000.0 ** commas[0]
 
 
 def _within_limit(name: str, rows: Iterable[Any]) -> Iterator[Any]:

@@ -69,18 +69,19 @@ def _match(left: pd.DataFrame, right: pd.DataFrame, notices: list[str]) -> pd.Da
         for frame, name in zip((left, right), held, strict=True)
     )
     result = left.merge(right, "outer", keys, suffixes=("", " too"), indicator="found in")
+    in_both = result.pop("found in") == "both"
     for name in widths:
         other = result.pop(f"{name} too")
         if (differs := result[name].notna() & other.notna() & (result[name] != other)).any():
             axis, row = name.removesuffix("_width"), differs.idxmax()
-            places, choice = _name_places(result[keys], differs)
+            places, choice = _name_places(result.loc[in_both, keys], differs[in_both])
             raise ValueError(
                 f"The group at {axis} {result[axis][row]:g} is {result[name][row]:g} wide for {held[0]}, and "
                 f"{other[row]:g} for {held[1]}{places}. {choice}Read each by itself, add up the finer groups, and pass "
                 "both frames."
             )
         result[name] = result[name].fillna(other)
-    alone = result.pop("found in") != "both"
+    alone = ~in_both
     if alone.all():
         raise ValueError(f"The tables have no cell in common. Compare their {keys}.")
     if alone.any():

@@ -127,14 +127,14 @@ def read_table(
     named = sources.items() if isinstance(sources, Mapping) else [(values, source) for source in sources]
     notices: list[str] = []
     frames = [_read(source, dataclasses.replace(hints, values=own), notices) for own, source in named]
-    frames = frames if where is None else _choose(frames, where)
+    frames = frames if where is None else _choose(frames, where, notices)
     frame = frames[0] if len(frames) == 1 else join(frames, notices)
     for notice in notices:
         warnings.warn(notice, UserWarning, stacklevel=2)
     return frame
 
 
-def _choose(frames: list[pd.DataFrame], where: Mapping[str, Any]) -> list[pd.DataFrame]:
+def _choose(frames: list[pd.DataFrame], where: Mapping[str, Any], notices: list[str]) -> list[pd.DataFrame]:
     if not isinstance(where, Mapping):
         raise ValueError(f"where must map columns to labels, as in {{'geo': ['DK', 'SE']}}, got {where!r}.")
     for name, labels in where.items():
@@ -144,7 +144,13 @@ def _choose(frames: list[pd.DataFrame], where: Mapping[str, Any]) -> list[pd.Dat
             raise ValueError(f"where= names {name!r}, but the columns are {list(frames[0].columns)}.")
         present = pd.concat(columns).drop_duplicates().tolist()
         if absent := [label for label in wanted if label not in present]:
-            raise ValueError(f"where= asks for {name} {absent[0]!r}, but there is only {listing(present, 20)}.")
+            hint = " Pass total=True to keep the rows for both sexes." * (name == "sex" and "total" in absent)
+            raise ValueError(f"where= asks for {name} {absent[0]!r}, but there is only {listing(present, 20)}.{hint}")
+        if len(columns) < len(frames) and wanted != ["total"]:
+            notices.append(
+                f"One of the tables has no {name}, so all of it is taken to be of {listing(wanted)}. If it is a total "
+                "or of another, the rates will be wrong."
+            )
         frames = [
             frame[frame[name].isin(wanted)].reset_index(drop=True) if name in frame else frame for frame in frames
         ]

@@ -46,7 +46,11 @@ def _scaled(table: RawTable, position: int, decimal: str | None, rate_per: float
     header, numbers = table.headers[position], parse_values(table, position, decimal)
     values, column = numbers.values, table.columns[position]
     if header.unit and header.role not in RATES and isinstance(column, Cells):  # it is the unit of what is shown
-        values = values / column.spread([getattr(cell, "divisor", 1.0) for cell in column.distinct])
+        divisor = column.spread([getattr(cell, "divisor", 1.0) for cell in column.distinct])
+        if np.isnan(divisor).any():
+            problem = "its number format shows cells in several units. Give them one, or rename it with columns=."
+            table.refuse(position, np.isnan(divisor), problem)
+        values = values / divisor
     if header.role in RATES:
         unit = 100 if numbers.percent else header.unit or rate_per
         if rate_per and unit != rate_per:

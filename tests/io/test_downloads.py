@@ -1,5 +1,6 @@
 """Downloads with the options that publishers offer, and the choice of rows before a join."""
 
+import warnings
 import zipfile
 
 import numpy as np
@@ -103,3 +104,57 @@ def test_an_ods_file_is_named(tmp_path):
 def test_a_cell_shown_in_thousands_is_scaled_once(workbook, number_format, stored):
     rows = [["age", "deaths", "Population (thousands)"], [60, 400, stored]]
     assert read_table(workbook({"C2": number_format}, Data=rows)).exposure.tolist() == pytest.approx([41_200])
+
+
+def genesis(title, unit, body):
+    return f"GENESIS-Tabelle: 12411-0012\n{title};;\nStatistik;;\n{unit};;\n{body}\n__________\n"
+
+
+@pytest.mark.parametrize(
+    ("title", "unit", "column", "value"),
+    [
+        ("Bevölkerung: Deutschland, Altersjahre", "Bevölkerungsstand (1000)", "exposure", 3100),
+        ("Gestorbene je 1000 Einwohner: Deutschland, Altersjahre", "Gestorbene (Anzahl)", "rate", 0.0031),
+    ],
+)
+def test_destatis_units(write, title, unit, column, value):
+    frame = read_table(write(genesis(title, unit, ";2020;2021\nunter 1 Jahr;3,1;3,0\n1-Jährige;0,2;0,2")))
+    assert frame[column][0] == pytest.approx(value)
+
+
+def test_one_land_and_a_few_chosen_ages(write):
+    rows = "".join(f"\n31.12.2020;{age};100" for age in ("20-Jährige", "40-Jährige", "85 Jahre und mehr"))
+    text = genesis("Bevölkerung: Bundesländer, Stichtag, Altersjahre", "Anzahl", f";;Bundesländer\n;;Bayern{rows}")
+    frame = read_table(write(text))
+    assert set(frame.region) == {"Bayern"}
+    assert frame.age_width.tolist() == [1, 1, np.inf]
+
+
+def test_an_open_group_after_ages_that_were_left_out(write):
+    text = labelled("DEMO_MAGEC", {"Denmark": 85}).replace(
+        "class,Females,Denmark,2015,915", "class,Females,Denmark,2015,{}"
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        read_table(write(text.format(6000)))
+    with pytest.warns(UserWarning, match=r"as 85\+. If the download left out ages"):
+        read_table(write(text.format(60)))
+
+
+def test_a_choice_does_not_hide_that_one_table_is_a_total():
+    deaths = pd.DataFrame({"sex": ["female", "male"], "age": 60, "deaths": [5, 9]})
+    with pytest.warns(UserWarning, match="has no sex, so all of it is taken to be of '?male"):
+        read_table([deaths, pd.DataFrame({"age": [60], "population": 2000})], where={"sex": "male"})
+
+
+def test_a_mark_of_quality_after_a_value(write):
+    name, text, _, columns = LAYOUTS["statcan table"]
+    frame = read_table(write(text.replace("99,510", "99,510E"), name))
+    assert frame.lx.tolist() == pytest.approx(columns["lx"], nan_ok=True)
+
+
+def test_formats_with_conditions(workbook):
+    rows = [["age", "deaths", "Population (thousands)"], [60, 400, 800_000]]
+    assert read_table(workbook({"C2": '[<500]"-";#,##0,'}, Data=rows)).exposure[0] == 800_000
+    with pytest.raises(ValueError, match="several units"):
+        read_table(workbook({"C2": '[>=1000000]0.0,,"M";0,"K"'}, Data=rows))

@@ -30,7 +30,9 @@ def test_periods_in_a_file(write, labels, years, widths, layout):
     assert frame.year_width.tolist() == widths
 
 
-@pytest.mark.parametrize("labels", [["2001/03"], ["2001/03", "2001/04"], ["2001/03", "2002/03"], ["1871/68"]])
+@pytest.mark.parametrize(
+    "labels", [["2001/03"], ["2001/03", "2001/04"], ["2001/03", "2002/03"], ["1871/68"], ["2000-01", "2000-13"]]
+)
 def test_what_may_be_a_month_is_refused(write, labels):
     with pytest.raises(ValueError, match=labels[0]):
         read_table(write("year;age;deaths\n" + "".join(f"{label};60;5\n" for label in labels)))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from skmort.io import read_table
+from tests.io.layouts import SOA
 
 
 def axis(values):
@@ -79,3 +80,14 @@ def test_other_content_is_refused_until_the_caller_says_what_it_is(read):
 def test_a_padded_file_is_refused_by_its_size(read):
     with pytest.raises(ValueError, match="limit of 2 MiB for XML"):
         read(table({60: 0.1}), "<Table/>" * 300_000)
+
+
+def test_survivors_in_parts_with_wider_steps(read):
+    frame = read(table({0: 1000, 1: 900}), table({5: 850, 10: 800}), table({20: 700, 30: 600}))
+    assert frame.age_width.tolist() == [1, 4, 5, 10, 10, 10]
+
+
+def test_a_csv_file_that_lacks_its_ultimate_table(write):
+    text = SOA[: SOA.index("Table # ,2")].replace("Content Type", "Table Description:,Ultimate Age: 62\nContent Type")
+    with pytest.warns(UserWarning, match="has no table of them"):
+        read_table(write(text))

@@ -8,12 +8,13 @@ import pandas as pd
 from skmort._core.labels import is_total, parse_age, parse_sex
 
 from ._cross import period_in, unstack
-from ._document import Document, first, measure_in, spread
+from ._document import Document, first, measure_in, spread, with_single_years
 
 _MOST_AT_THE_SIDE = 5
 # A copy may have lost its umlauts.
 _SPELLINGS = {r"-J.{1,2}hrige": " Jahre", r"^m.{1,2}nnlich$": "male", r"^(Alter )?unbekannt$|^ohne Angabe$": "unknown"}
-_UNITS = re.compile(r"Ziffer|Anzahl|Jahre|absolut|number|years?", re.I)
+_UNITS = re.compile(r"Ziffer|Anzahl|Jahre|absolut|number|years?|1 ?000", re.I)
+_THOUSANDS = re.compile(r"(^|\()(in )?(1 ?000|Tsd\.?)(\)|$)")
 _PLACES = re.compile(r"Bundesl|Kreise|Gemeinden|Regierungsbezirke|L.{1,2}nder|districts", re.I)
 
 
@@ -36,7 +37,8 @@ def read(document: Document) -> pd.DataFrame:
     title = " ".join(row[0] for row in rows[1:3] if row)
     others = iter(["region"] * bool(_PLACES.search(title)) + [f"group_{number}" for number in range(1, 20)])
     side = tuple(_kind(list(dict.fromkeys(row[at] for row in body))) or next(others) for at in range(age))
-    along = {id(row): _kind_along_the_top(row[age + 1 :], title) for row in headers}
+    lacks_place = bool(_PLACES.search(title)) and "region" not in side
+    along = {id(row): _kind_along_the_top(row[age + 1 :], title, lacks_place) for row in headers}
     along = {key: next(others) if kind == "" else kind for key, kind in along.items()}
 
     def describe(row: list[str], cell: str) -> tuple[str, str] | None:
@@ -52,7 +54,10 @@ def read(document: Document) -> pd.DataFrame:
     keys = [name for name in result if name != "value"]
     is_mark = result.duplicated(keys).to_numpy() & result["value"].str.fullmatch(r"[a-z()]*").to_numpy(dtype=bool)
     result = result[~is_mark & ~result["measure"].str.contains(r"p\(x\)").to_numpy(dtype=bool)]
-    return spread(document, result.assign(value=result["value"].replace({"-": "0", "x": "", "/": ""})))
+    result = spread(document, result.assign(value=result["value"].replace({"-": "0", "x": "", "/": ""})))
+    if any(_THOUSANDS.search(cell) for row in rows[1:top] for cell in row):
+        result = result.rename(columns={name: f"{name} (thousands)" for name in ("deaths", "population", "exposure")})
+    return with_single_years(result)
 
 
 def _respelled(cell: str) -> str:
@@ -70,7 +75,7 @@ def _kind(labels: list[str]) -> str:
     return "code" if all(re.fullmatch(r"\d+|DG", label) for label in labels) else ""
 
 
-def _kind_along_the_top(cells: list[str], title: str) -> str | None:
+def _kind_along_the_top(cells: list[str], title: str, lacks_place: bool) -> str | None:
     """None for a row that only names dimensions or units."""
     labels = list(dict.fromkeys(filter(None, cells)))
     if kind := _kind(labels):
@@ -80,4 +85,6 @@ def _kind_along_the_top(cells: list[str], title: str) -> str | None:
     names = [label for label in labels if label in title or _UNITS.fullmatch(label)]
     if names and any(map(is_total, labels)):  # a total beside a dimension's name has no labels of its own below it
         raise LookupError(labels)
-    return None if len(labels) == 1 or len(names) == len(labels) else ""
+    if len(names) == len(labels):
+        return None
+    return "" if len(labels) > 1 or (lacks_place and not _PLACES.search(labels[0])) else None

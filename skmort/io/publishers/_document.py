@@ -106,8 +106,8 @@ def measure_in(text: str) -> str | None:
     if symbol := _SYMBOL.search(text):
         return f"{symbol[1].replace('M', 'm')}x"
     role = next((role for role, words in _WORDS.items() if re.search(words, text, re.I)), None)
-    unit = re.search(r"per 1[\d, ]*0", text)
-    return f"{role} {unit[0]}" if unit and role in ("rate", "qx", "deaths") else role
+    unit = re.search(r"\b(?:per|je) (1[\d, ]*0)", text)
+    return f"{role} per {unit[1]}" if unit and role in ("rate", "qx", "deaths") else role
 
 
 def spread(document: Document, rows: pd.DataFrame, names: Mapping[str, str] | None = None) -> pd.DataFrame:
@@ -143,6 +143,13 @@ def age_spans(rows: pd.DataFrame) -> dict[str, tuple[float, float]]:
             form, low, high = parsed
             spans[label] = low, low + 1 if form == "single" else high + (form == "range")
     return spans
+
+
+def with_single_years(rows: pd.DataFrame) -> pd.DataFrame:
+    """For publishers whose plain age is always one year, even among a few chosen ones such as 20, 40 and 65."""
+    spans = age_spans(rows)
+    ranges = {label: f"{start:g}-{start:g}" for label, (start, end) in spans.items() if end == start + 1}
+    return rows.assign(age=rows["age"].map(lambda label: ranges.get(label, label)))
 
 
 def finest_groups(document: Document, rows: pd.DataFrame, series: list[str]) -> pd.DataFrame:

@@ -2,9 +2,12 @@
 
 import re
 
+import numpy as np
 import pandas as pd
 
-from ._document import Document, age_spans, finest_groups, spread
+from skmort._core.typing import Bools
+
+from ._document import Document, age_spans, finest_groups, spread, with_single_years
 
 _DATA_SETS = {"deaths": "magec|mweek|_mwk", "population": "pjan|d2jan", "ex": "mlexpec|mlifexp"}
 _INDICATORS = {
@@ -19,6 +22,7 @@ _INDICATORS = {
 _AGES = {"(?i)^open-ended.*": "Y_OPEN", "^Y_LT": "<", r"^Y_GE(\d+)": r"\1+", r"^Y(?=\d)": ""}
 _CODE_AND_LABEL = r"^([\w-]*):.*"
 _YOUNGEST_OPEN_AGE = 80
+_LEAST_OPEN_RATIO, _TELLING_COUNT = 1.3, 50
 _PLAIN_UNITS = {"NR", "PER", "YR", "Number", "Person", "Persons", "Year"}
 _UNKNOWN_WEEK = "99"
 
@@ -72,7 +76,7 @@ def _tidy(document: Document, rows: pd.DataFrame, data_set: str) -> pd.DataFrame
         return spread(document, rows, _INDICATORS)
     rows["age"] = rows["age"].map({own: _age(own) for own in rows["age"].unique()})
     rows = _name_open_groups(document, spread(document, rows, _INDICATORS), series)
-    return finest_groups(document, rows, series)
+    return with_single_years(finest_groups(document, rows, series))
 
 
 def _weeks(document: Document, time: pd.Series) -> pd.Series:
@@ -91,13 +95,26 @@ def _age(code: str) -> str:
     return code
 
 
+def _is_too_small(rows: pd.DataFrame, start: pd.Series, series: list[str], ends: dict[str, float]) -> Bools:
+    """An open group below 100 holds far more people, and deaths, than the single age before it."""
+    counts = next((name for name in rows if re.match("deaths|population|exposure", name)), None)
+    if counts is None:
+        return np.zeros(len(rows), dtype=bool)
+    count = pd.to_numeric(rows[counts], errors="coerce")
+    is_last = (rows["age"].map(ends) == start) & ~rows["age"].str.contains(r"\d-")
+    last = rows.assign(last=count.where(is_last)).groupby(series)["last"].transform("max")
+    return ((start < 100) & (last >= _TELLING_COUNT) & (count < _LEAST_OPEN_RATIO * last)).to_numpy(dtype=bool)
+
+
 def _name_open_groups(document: Document, rows: pd.DataFrame, series: list[str]) -> pd.DataFrame:
     """Y_OPEN starts after the last age that its series has."""
     if not (is_open := (rows["age"] == "Y_OPEN").to_numpy()).any():
         return rows
     ends = {label: end for label, (_, end) in age_spans(rows).items() if end < float("inf")}
     start = rows.assign(end=rows["age"].map(ends).astype(float)).groupby(series)["end"].transform("max").fillna(0)
-    if (lowest := start[is_open].min()) < _YOUNGEST_OPEN_AGE:
+    is_doubtful = is_open & ((start < _YOUNGEST_OPEN_AGE).to_numpy() | _is_too_small(rows, start, series, ends))
+    if is_doubtful.any():
+        lowest = start[is_doubtful].min()
         document.notices.append(
             f"{document.name}: the open group Y_OPEN is taken to follow the last age in the file, as {lowest:g}+. If "
             "the download left out ages, that is wrong: get them all."

@@ -9,6 +9,7 @@ from skmort._core.labels import SEXES, parse_age
 from ._cross import period_in, unstack
 from ._document import Document, finest_groups, first, spread
 
+_SYMBOLS = r"^(x|F|\.+)$|(?<=\d) ?[A-Eprst]$"  # in place of a value that is withheld, or after one for its quality
 _AGE_AT_DEATH = r"^Age at (?:the )?time of death, "
 
 
@@ -52,9 +53,9 @@ def read_ssa(document: Document) -> pd.DataFrame:
 
 
 def _canadian(document: Document, rows: pd.DataFrame) -> pd.DataFrame:
-    """Rows such as "Median age" are no age group, and values that are withheld are marked by a letter."""
+    """Rows such as "Median age" are no age group."""
     age = rows["age"].str.replace(_AGE_AT_DEATH, "", regex=True)
-    rows = rows.assign(age=age, value=rows["value"].replace(r"^(x|F|\.+)$", "", regex=True))
+    rows = rows.assign(age=age, value=rows["value"].replace(_SYMBOLS, "", regex=True))
     if "sex" in rows:
         rows["sex"] = rows["sex"].replace(r"^Total - .*", "total", regex=True).str.rstrip("+")
     rows = rows[~age.str.contains("^(?:Median|Average) age").to_numpy()]

@@ -34,6 +34,9 @@ def read_csv(document: Document) -> pd.DataFrame:
             last = rest[0]
     if tables:
         _check_the_end(document, tables[-1], last)
+    promises_ultimate = "Ultimate Age" in facts.get("Table Description:", "")
+    if promises_ultimate and len(tables) == 1 and "Ultimate Age" not in tables[0].description:
+        document.notices.append(f"{document.name} describes ultimate rates, but has no table of them.")
     return tidy(document, facts["Table Name:"], facts["Content Type:"], tables)
 
 
@@ -41,7 +44,8 @@ def _check_the_end(document: Document, table: Table, last: str) -> None:
     """Unlike XML, a CSV file does not show that it is whole. Some headers give a wrong last row, though."""
     _, labels, value = table.cells[-1] if table.cells else (0, ["none"], "")
     is_described = re.search(rf"(Maximum[A-Za-z ]*: *|Ages \d+-){re.escape(labels[0])}\b", table.description)
-    if labels[0] != last and not is_described and not re.fullmatch(r"1(\.0*)?", value):
+    is_reached = labels[0] == last or (labels[0].isdigit() and last.isdigit() and int(labels[0]) > int(last))
+    if not is_reached and not is_described and not re.fullmatch(r"1(\.0*)?", value):
         raise ValueError(
             f"{document.name}: a table does not reach its last row, which its header gives as {last}. If the header is "
             "wrong, correct its MaxScaleValue, or use the XTbML file."

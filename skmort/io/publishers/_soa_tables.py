@@ -49,7 +49,7 @@ def tidy(document: Document, name: str, content: str, tables: list[Table]) -> pd
     rows = pd.concat(frames)
     if rows.duplicated([column for column in rows if column != _VALUE]).any():
         rows = pd.concat([frame.assign(table=f"Table {number}") for number, frame in enumerate(frames, 1)])
-    elif "abridged" in name.lower() and list(rows) == ["age", _VALUE]:
+    elif list(rows) == ["age", _VALUE] and ("abridged" in name.lower() or (len(tables) > 1 and _holds_survivors(rows))):
         rows = _with_widths(rows)
     known = "improvement" if is_scale else "lx" if _holds_survivors(rows) else "qx"
     rows = rows.rename(columns={_VALUE: document.measure(known)})
