@@ -9,7 +9,8 @@ import pandas as pd
 from skmort._core.typing import Ints
 from skmort._input.table import as_table, group_rows
 from skmort.experience._records import read_records
-from skmort.experience._spells import OLDEST, TIE, Spells, find_spells
+from skmort.experience._span import TIE
+from skmort.experience._spells import OLDEST, Spells, find_spells
 
 
 def exposures(
@@ -81,7 +82,7 @@ def exposures(
     if taken := {"age", "year", "deaths", "exposure"} & set(labels.columns):
         raise ValueError(f"`by` names {sorted(taken)}, which the result needs for itself. Rename that column.")
     names = {"birth": birth, "entry": entry, "exit": exit, "died": died}
-    spells = find_spells(read_records(table, names, precision, start, end), ~is_blank, names)
+    spells = find_spells(read_records(table, names, precision, start, end), ~is_blank, group, names)
     counts = _count(group[spells.record], spells)
     counts = counts.sort_values(["group", "age", "year"], ignore_index=True)
     return pd.concat([labels.iloc[counts.pop("group")].reset_index(drop=True), counts], axis=1)

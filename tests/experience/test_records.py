@@ -256,3 +256,33 @@ def test_other_frames_keep_the_local_day(library):
     module = pytest.importorskip(library)
     records = module.from_pandas(records) if library == "polars" else module.table(records)
     assert exposures(records).query("deaths > 0").year.tolist() == [2020]
+
+
+def test_lives_that_are_followed_from_a_vague_birth():
+    random = np.random.default_rng(0)
+    birth = random.uniform(2000, 2010, 50_000)
+    death = birth + random.exponential(10, len(birth))
+    records = np.floor(pd.DataFrame({"birth": birth, "entry": birth, "exit": np.minimum(death, 2100)}))
+    totals = exposures(records.assign(died=death < 2100), precision="year").groupby("age").sum()
+    assert_allclose((totals.deaths / totals.exposure)[:4], 0.1, rtol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:.*(first|last) period")
+@pytest.mark.parametrize("stray", [{"entry": 2014}, {"exit": 2020}, {"exit": np.nan}])
+def test_neither_a_stray_record_nor_another_group_hides_a_crowd(stray):
+    crowd = pd.DataFrame({"birth": 1950, "entry": [2015] * 1000, "exit": 2019, "died": False, "scheme": "a"})
+    records = pd.concat([crowd, crowd[:1].assign(**stray), crowd.assign(entry=2017, exit=2018, scheme="b")])
+    totals = exposures(records, by="scheme", end=2021, precision="year").groupby(["scheme", "year"]).exposure.sum()
+    assert_allclose(totals[[("a", 2015), ("a", 2019), ("b", 2017), ("b", 2018)]], 1000, rtol=0.003)
+
+
+def test_entries_in_the_year_in_which_a_study_ends():
+    records = pd.DataFrame({"birth": 1950, "entry": [2018, 2019] * 4, "exit": None, "died": False})
+    with pytest.warns(UserWarning, match="entries are known only to a period"):
+        cells = exposures(records, end=2019.5, precision="year")
+    assert cells.query("year == 2019").exposure.sum() == pytest.approx(4 * 0.5 + 4 * 0.25)
+
+
+def test_an_exit_that_survivors_share_is_no_date_of_death():
+    records = pd.concat([ONE, ONE]).assign(exit="2019-12-31", died=[2019, None])
+    assert exposures(records).exposure.sum() == pytest.approx(1.5, abs=0.005)
