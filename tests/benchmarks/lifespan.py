@@ -30,7 +30,7 @@ def decomposition():
     model, then, now = TableRegressor().fit(X, y), X[X.year == 1990], X[X.year == 2019]
     rates = X.assign(rate=y.deaths / y.exposure).sort_values(["year", "cause", "age"])
     theirs = time_in_r("DemoDecomp", {"causes": rates})
-    ours = best_time(lambda: decompose(model, then, now, cause="cause"), 50)
+    ours = best_time(lambda: decompose(model, then, now, cause="cause"), 250)  # about as long as the peer's runs
     show("100 ages x 6 causes", ours, "DemoDecomp", theirs.get("its_own"))
     show("  with a lean table", ours, "DemoDecomp", theirs.get("lean"))
     show("  life disparity", best_time(lambda: decompose(model, then, now, "e_dagger", cause="cause")), "", None)
