@@ -22,7 +22,8 @@ def exponential(x, A, B):
 def data(model):
     X, y = denmark((60, 67), (2001, 2012))
     if getattr(model, "duration", None) == "policy_year":
-        X, y = X[X.year < 2004], y[X.year < 2004]
+        kept = (X.year < 2003) | ((X.year == 2003) & (X.age < 67))
+        X, y = X[kept], y[kept]
         return X.drop(columns="year").assign(policy_year=X.year.map({2002: 1, 2003: 2})), y.deaths / y.exposure
     return X.drop(columns="sex") if hasattr(model, "link") and model.formula is None else X, y
 
