@@ -32,7 +32,8 @@ def warn_of_too_few_deaths(groups: AgeGroups, m: Floats) -> None:
     """By the central rates (table, group), for a cause that no column names. Made-up tables may well be level."""
     if not groups.is_open[-1] or groups.start[-1] < _OLD or len(groups) < 3:
         return
-    is_too_low = m[:, -1] * (_BEYOND_ANY_POPULATION - groups.start[-1]) < 1
+    highest = m[:, -2:].max(axis=1)  # the last rate alone may be low by chance
+    is_too_low = highest * (_BEYOND_ANY_POPULATION - groups.start[-1]) < 1
     if groups.start[-1] <= 90 and (is_too_low & (np.ptp(m, axis=1) > m[:, -1] / 2)).any():
         warn(
             f"At these rates those who reach {groups.start[-1]:g} would live beyond {_BEYOND_ANY_POPULATION} on "

@@ -253,12 +253,11 @@ def joint_codes(columns: Sequence[Any]) -> Ints:
     """Codes for the combinations of values, in order of their first appearance."""
     codes = None
     for column in columns:
-        if codes is not None and _is_one_number(column):
+        if _is_one_number(column):
             continue
         own, values = pd.factorize(column, use_na_sentinel=False)
         codes = own if codes is None else pd.factorize(codes * len(values) + own)[0]
-    assert codes is not None
-    return codes
+    return np.zeros(len(columns[0]), dtype=np.intp) if codes is None else codes
 
 
 def _is_one_number(column: Any) -> bool:
@@ -337,6 +336,8 @@ def stack_tables(tables: Sequence[Table]) -> Table:
     def joined(parts: Sequence[Any]) -> Any:
         if all(isinstance(part, np.ndarray) for part in parts):
             return np.concatenate(parts)
+        if isinstance(parts[0].dtype, pd.StringDtype) and all(part.dtype == parts[0].dtype for part in parts[1:]):
+            return parts[0]._concat_same_type(parts)  # several times as fast
         return pd.concat(map(pd.Series, parts), ignore_index=True).array
 
     columns = [joined(parts) for parts in zip(*(table.columns for table in tables), strict=True)]
