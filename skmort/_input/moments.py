@@ -102,7 +102,7 @@ def _from_times(column: pd.Series, what: str) -> Moments:
         raise ValueError(f"{what} holds durations. Give dates, or decimal years.")
     if isinstance(column.dtype, pd.ArrowDtype):  # whose arithmetic is not that of pandas
         zone = getattr(column.dtype.pyarrow_dtype, "tz", None)
-        column = (column.dt.tz_localize(None) if zone else column).astype("datetime64[us]")
+        column = column.astype(pd.DatetimeTZDtype("us", zone) if zone else "datetime64[us]")
     dates = pd.to_datetime(column).dt.tz_localize(None)  # the day as it was where the record was made
     return Moments(_as_years(dates), dates)
 
