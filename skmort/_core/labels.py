@@ -43,6 +43,7 @@ _MONTHS = "jan|feb|fev|mar|mrz|apr|avr|abr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[
 _DATE = re.compile(rf".*(?<![a-z])({_MONTHS}).*|\d+([-/.])\d+\2\d+.*|\d+/\d+|0\d\.\d\d\.?|[3-6]\d{{4}}(\.0)?")
 _SHORT_PERIOD = re.compile(r"(?<![\d/-])(\d{4}) ?[-/\u2013] ?(\d\d)(?![\d/-])")
 _LONGEST_SHORT_PERIOD = 25
+EARLIEST_YEAR, LATEST_YEAR = 1500, 2300  # other numbers are no calendar years
 _YEAR = re.compile(r"(\d{4})(?:[.,]0+)?(?: ?(?:-|to|/) ?(\d{4}|\d\d))?(?: ?\((?:provisional(?: and partial)?|p)\))?")
 
 
@@ -130,10 +131,10 @@ def parse_year(text: str) -> tuple[int, int] | None:
         if len(found[2]) == 2:
             if 1 <= last <= 12:  # 2001-03 is as likely to be a month
                 return None
-            last = _next_ending_in(last, first)
+            last = next_ending_in(last, first)
             if last // 100 > first // 100 and last - first > _LONGEST_SHORT_PERIOD:
                 return None
-    return (first, last - first + 1) if 1500 <= first <= last <= 2300 else None
+    return (first, last - first + 1) if EARLIEST_YEAR <= first <= last <= LATEST_YEAR else None
 
 
 def spell_out_periods(texts: Sequence[str]) -> list[str]:
@@ -142,7 +143,7 @@ def spell_out_periods(texts: Sequence[str]) -> list[str]:
     They do so if one cannot be a month, as 1924/26, or if all span the same years, as 2001/03 and 2002/04.
     """
     ends = [(int(first), int(last)) for text in texts for first, last in _SHORT_PERIOD.findall(text)]
-    spans = {_next_ending_in(last, first) - first for first, last in ends}
+    spans = {next_ending_in(last, first) - first for first, last in ends}
     has_no_month = any(not 1 <= last <= 12 for _, last in ends)
     is_regular = len(spans) == 1 and len(set(ends)) > 1
     share_a_year = len(dict(ends)) < len(set(ends))  # as weeks do
@@ -150,12 +151,12 @@ def spell_out_periods(texts: Sequence[str]) -> list[str]:
         return list(texts)
 
     def in_full(found: re.Match[str]) -> str:
-        return f"{found[1]}-{_next_ending_in(int(found[2]), int(found[1]))}"
+        return f"{found[1]}-{next_ending_in(int(found[2]), int(found[1]))}"
 
     return [_SHORT_PERIOD.sub(in_full, text) for text in texts]
 
 
-def _next_ending_in(digits: int, year: int) -> int:
+def next_ending_in(digits: int, year: int) -> int:
     return year + (digits - year) % 100
 
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skmort._core.labels import EARLIEST_YEAR, LATEST_YEAR
 from skmort._core.messages import rows
 from skmort._core.typing import Bools, Floats
 from skmort._input.dates import parse_dates
 from skmort._input.table import holds_times
 
-_PLAUSIBLE_YEARS = (1500, 2300)
 _EIGHT_DIGITS = 1e6  # from here on a number is a date such as 19500701, or 1071950 without its leading 0
 _EMPTY = ["", ".", "NA", "N/A", "NaN", "nan", "NaT", "NULL", "null", "None"]
 UNITS = ("exact", "day", "month", "year")
@@ -86,7 +86,7 @@ def read_moments(values: Any, what: str) -> Moments:
         return _from_text(column, what)
     if is_given.any() and (numbers[is_given] >= _EIGHT_DIGITS).all() and (numbers[is_given] % 1 == 0).all():
         return _from_text(pd.Series(numbers).astype("Int64").astype("string").str.zfill(8), what)
-    if (wrong := (numbers < _PLAUSIBLE_YEARS[0]) | (numbers > _PLAUSIBLE_YEARS[1])).any():
+    if (wrong := (numbers < EARLIEST_YEAR) | (numbers > LATEST_YEAR)).any():
         raise ValueError(
             f"{what} has {numbers[wrong][0]:.10g} in {rows(wrong)}, which is no decimal year. Convert other numbers "
             "with pandas.to_datetime and a `format` or `origin`."

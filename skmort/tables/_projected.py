@@ -11,6 +11,7 @@ from sklearn.base import MetaEstimatorMixin, clone
 from sklearn.frozen import FrozenEstimator
 
 from skmort._core.cells import AgeGroups, Periods, Rate, m_from_q, q_from_m
+from skmort._core.labels import EARLIEST_YEAR, LATEST_YEAR
 from skmort._core.messages import collect_warnings, warn, warn_once
 from skmort._core.noise import in_quadrature, quotient
 from skmort._core.typing import Floats
@@ -37,8 +38,6 @@ from skmort._input.target import Target
 from skmort.tables._scale import Scale, read_scale
 from skmort.tables._standard import KeepsStandard, keep_or_fit
 from skmort.tables._trend import Start, Trend, check_forecaster, warn_of_a_shock
-
-_PLAUSIBLE_YEARS = (1500, 2300)
 
 
 @dataclass(frozen=True)
@@ -152,9 +151,8 @@ class ProjectedRegressor(KeepsStandard, MetaEstimatorMixin, MortalityRegressor):
             raise ValueError(
                 f"multiplier must be a positive factor such as 0.8, not a percentage; got {self.multiplier!r}."
             )
-        earliest, latest = _PLAUSIBLE_YEARS
         if self.base_year is not None and not (
-            isinstance(self.base_year, numbers.Real) and earliest < self.base_year < latest
+            isinstance(self.base_year, numbers.Real) and EARLIEST_YEAR < self.base_year < LATEST_YEAR
         ):
             raise ValueError(f"base_year must be a calendar year such as 2012; got {self.base_year!r}.")
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import pandas as pd
 
-from skmort._core.labels import is_total, is_unknown, parse_age, parse_sex, parse_year
+from skmort._core.labels import is_total, is_unknown, next_ending_in, parse_age, parse_sex, parse_year
 
 from ._document import Document, first
 
@@ -18,7 +18,7 @@ def period_in(text: str) -> str | None:
     if not (found := re.fullmatch(r"(?:\d\d\.\d\d\.)?(\d{4})(?: ?(?:/|-|to) ?(\d\d|\d{4}))?", text)):
         return None
     first, last = int(found[1]), int(found[2] or found[1])
-    label = f"{first}-{last if last > 99 else first + (last - first) % 100}"
+    label = f"{first}-{last if last > 99 else next_ending_in(last, first)}"
     return label if parse_year(label) else None
 
 

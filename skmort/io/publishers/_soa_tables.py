@@ -10,6 +10,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from skmort._core.labels import EARLIEST_YEAR
+
 from ._document import Document
 
 _MORTALITY = re.compile("mortality|cso|life table|group life|ADB", re.I)
@@ -18,7 +20,6 @@ _PART_OF_A_YEAR = re.compile(r"\b(monthly|quarterly|quarter)\b[\w ,]*\brates\b",
 _BY_ATTAINED_AGE = re.compile(r"q\[x ?- ?t\]|\b[AT][MF]92\b")  # as the CMI prints its "92" series
 _BY_GENERATION = re.compile(r"generation table", re.I)
 _AXES = ("age", "duration", "year")
-_FIRST_CALENDAR_YEAR = 1500
 _VALUE = "value"
 
 
@@ -84,9 +85,9 @@ def _as_frame(document: Document, table: Table, is_scale: bool) -> pd.DataFrame:
     only_labels = dict(zip(axes, table.lowest, strict=False))
     records = [only_labels | dict(zip(axes, labels, strict=False)) | {_VALUE: value} for _, labels, value in kept]
     frame = pd.DataFrame(records, [line for line, _, _ in kept], dtype=object)
-    if "age" in frame and "year" in frame and _numbers(frame["age"]).min() >= _FIRST_CALENDAR_YEAR:
+    if "age" in frame and "year" in frame and _numbers(frame["age"]).min() >= EARLIEST_YEAR:
         frame = frame.rename(columns={"age": "year", "year": "age"})
-    counts_years = "year" in frame and _numbers(frame["year"]).max() < _FIRST_CALENDAR_YEAR
+    counts_years = "year" in frame and _numbers(frame["year"]).max() < EARLIEST_YEAR
     if counts_years and is_scale:
         raise ValueError(f"{document.name} counts its years from a base year that it does not give, so it is not read.")
     unknown = [axis for axis in axes if axis not in _AXES]
